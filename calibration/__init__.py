@@ -1,0 +1,9 @@
+"""Numerics only: the modem, estimation and detection. No files, no instruments, no Qt."""
+
+import lazy_loader
+
+__all__ = ["detect_single"]
+
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__, submod_attrs={"detection.single": ["detect_single"]}
+)

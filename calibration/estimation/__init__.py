@@ -1,0 +1,1 @@
+"""Sub-channel gains, selection, transmittance and excess noise."""

@@ -1,0 +1,1 @@
+"""From symbols to a waveform, and from ADC codes back to quadratures."""

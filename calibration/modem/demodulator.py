@@ -1,0 +1,151 @@
+"""OFDM demodulation at any scope rate, for signal and noise records alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from calibration.modem.frame import FramePlan
+from calibration.modem.mixer import PhaseTrack, mix_down, tap_times
+from calibration.modem.trace import Rejected, Trace
+
+# A Kaiser window for 70 dB. Its transition width times its length is _TRANSITION.
+_KAISER_BETA = 6.76
+_TRANSITION = 4.32
+# The filter spans two thirds of the prefix. Its tails are small, so echoes may overlap them.
+_FILTER_PREFIXES = 0.675
+# The FFT window opens this early, which leaves three quarters of the prefix to echoes.
+_ADVANCE_PREFIXES = 0.25
+_FRACTIONS = 128
+_BATCH_SYMBOLS = 128
+_MIN_NOISE_SYMBOLS = 64
+
+
+def transition_hz(plan: FramePlan) -> float:
+    """Return the width of the band filter's edges, which the prefix sets."""
+    return _TRANSITION * plan.sample_rate_hz / (_FILTER_PREFIXES * plan.prefix_samples)
+
+
+def baseband_size(plan: FramePlan, beat_search_hz: float) -> int:
+    """Return the points per symbol at which nothing aliases onto the band, at any beat."""
+    width_hz = plan.subcarriers * plan.spacing_hz + 2 * beat_search_hz + transition_hz(plan)
+    return int(fft.next_fast_len(int(np.ceil(width_hz / plan.spacing_hz - 1e-6))))
+
+
+def stop_band_hz(plan: FramePlan, beat_search_hz: float) -> float:
+    """Return the distance from the band's centre beyond which the filter lets nothing pass."""
+    return (baseband_size(plan, beat_search_hz) * plan.spacing_hz + transition_hz(plan)) / 2
+
+
+@dataclass(frozen=True)
+class NoiseSpectrum:
+    """Mean |FFT|^2 of a noise record in V^2, at half the subcarrier spacing, in FFT order.
+
+    Entry 0 is the band's centre at the nominal beat. The half spacing samples the spectrum
+    fully, so it can be read at whatever beat a frame turns out to have.
+    """
+
+    power: np.ndarray
+    symbols: int
+
+    def __add__(self, other: "NoiseSpectrum") -> "NoiseSpectrum":
+        symbols = self.symbols + other.symbols
+        total = self.power * self.symbols + other.power * other.symbols
+        return NoiseSpectrum(total / symbols, symbols)
+
+
+class Demodulator:
+    """Filters the band, resamples it to `size` points per symbol and takes the FFT."""
+
+    def __init__(
+        self, plan: FramePlan, lo_offset_hz: float, beat_search_hz: float, sample_rate_hz: float
+    ) -> None:
+        self.plan = plan
+        self.lo_offset_hz = lo_offset_hz
+        self.sample_rate_hz = sample_rate_hz
+        self.size = baseband_size(plan, beat_search_hz)
+        self._rate_hz = self.size * plan.spacing_hz
+        self._span_s = _TRANSITION / transition_hz(plan)
+        taps = 16 * int(np.ceil((self._span_s * sample_rate_hz + 1) / 16))
+        times_s = tap_times(taps, _FRACTIONS) / sample_rate_hz
+        self.lowpass = self._impulse_response(times_s) / sample_rate_hz
+        self._white = self._white_noise_power()
+
+    def _impulse_response(self, time_s: np.ndarray) -> np.ndarray:
+        inside = np.clip(1 - (2 * time_s / self._span_s) ** 2, 0, None)
+        # Less its pedestal, the window has no step for a fractional delay to slide across.
+        window = (special.i0(_KAISER_BETA * np.sqrt(inside)) - 1) / (special.i0(_KAISER_BETA) - 1)
+        return self._rate_hz * np.sinc(self._rate_hz * time_s) * window
+
+    def _white_noise_power(self) -> np.ndarray:
+        """Return the shape that white noise has in `noise_spectrum`."""
+        time_s = np.linspace(-self._span_s / 2, self._span_s / 2, 512)
+        lags = fft.fftfreq(2 * self.size, 1 / (2 * self.size))
+        near = np.abs(lags) < self._span_s * self._rate_hz
+        correlation = np.zeros(lags.size)
+        shifted = self._impulse_response(time_s + lags[near, None] / self._rate_hz)
+        correlation[near] = shifted @ self._impulse_response(time_s)
+        return fft.fft(correlation * (1 - np.abs(lags) / self.size)).real
+
+    def centre_hz(self, beat_hz: float) -> float:
+        return beat_hz + self.plan.centre_bin * self.plan.spacing_hz
+
+    def quadratures(
+        self, trace: Trace, start: float, clock_ratio: float, beat_hz: float, tone: PhaseTrack
+    ) -> np.ndarray:
+        """Return x + jp of each subcarrier in volts, shape (plan.rows, subcarriers).
+
+        `start` is the frame's first sample, `clock_ratio` the scope's true rate over its nominal
+        one, and `tone` the phase of the phase tone, which becomes the phase reference.
+        """
+        plan = self.plan
+        stretch = self.sample_rate_hz / plan.sample_rate_hz * clock_ratio
+        advance = _ADVANCE_PREFIXES * plan.prefix_samples
+        opens = (plan.guard_symbols + np.arange(plan.rows)) * plan.symbol_samples
+        opens = opens + plan.prefix_samples - advance
+        by_row = np.exp(2j * np.pi * plan.phase_tone_bin * opens / plan.fft_size)
+        by_column = np.exp(2j * np.pi * plan.bins * advance / plan.fft_size)
+        # A longer window averages more noise away than the noise records' nominal one.
+        by_column = (by_column * np.sqrt(clock_ratio)).astype(np.complex64)
+        columns = (plan.bins - plan.phase_tone_bin) % self.size
+        step, centre_hz = stretch * plan.fft_size / self.size, self.centre_hz(beat_hz)
+
+        baseband = mix_down(
+            trace, self.lowpass, centre_hz, tone, start + stretch * opens, step, self.size
+        )
+        spectrum = fft.fft(baseband, axis=1, norm="forward", overwrite_x=True)
+        quadratures = np.take(spectrum, columns, axis=1)
+        quadratures *= by_column
+        quadratures *= by_row.astype(np.complex64)[:, None]
+        return quadratures
+
+    def noise_spectrum(self, trace: Trace) -> NoiseSpectrum:
+        """Demodulate a record without signal, in windows that follow each other without gaps."""
+        window = self.sample_rate_hz / self.plan.spacing_hz
+        margin = self.lowpass.shape[1]
+        symbols = int((trace.codes.size - 2 * margin) / window)
+        if symbols < _MIN_NOISE_SYMBOLS:
+            raise Rejected(
+                f"the trace is too short; record at least "
+                f"{int(_MIN_NOISE_SYMBOLS * window) + 2 * margin + 1} samples"
+            )
+        centre_hz = self.centre_hz(self.lo_offset_hz)
+        track = PhaseTrack.steady(centre_hz, self.sample_rate_hz)
+        power = np.zeros(2 * self.size)
+        for first in range(0, symbols, _BATCH_SYMBOLS):
+            starts = margin + window * np.arange(first, min(first + _BATCH_SYMBOLS, symbols))
+            baseband = mix_down(
+                trace, self.lowpass, centre_hz, track, starts, window / self.size, self.size
+            )
+            parts = fft.fft(baseband, 2 * self.size, axis=1).view(np.float32)
+            power += np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
+        return NoiseSpectrum(power / (symbols * self.size**2), symbols)
+
+    def noise_variance(self, spectrum: NoiseSpectrum, beat_hz: float) -> np.ndarray:
+        """Return E|x + jp|^2 in V^2 that this noise gives each subcarrier at the given beat."""
+        shift = (beat_hz - self.lo_offset_hz) / self.plan.spacing_hz
+        columns = 2 * (self.plan.bins - self.plan.centre_bin)
+        ramp = np.exp(-4j * np.pi * fft.fftfreq(2 * self.size) * shift)
+        measured, white = fft.fft(fft.ifft([spectrum.power, self._white]) * ramp).real[:, columns]
+        # The filter follows the beat, so its own ripple must not move with the noise.
+        return measured / white * self._white[columns]

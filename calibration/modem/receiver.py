@@ -1,0 +1,121 @@
+"""The receiver: from ADC codes and nominal settings to quadratures, or to a reason why not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.modem.demodulator import Demodulator, NoiseSpectrum
+from calibration.modem.frame import FramePlan
+from calibration.modem.search import Probe, ToneSearch, find_frame
+from calibration.modem.trace import Rejected, Trace
+from calibration.modem.tracking import clock_ratio, extract_tone, tone_hop, track_phase
+
+
+@dataclass(frozen=True)
+class Lock:
+    """What the receiver found out about one frame."""
+
+    start_s: float
+    beat_hz: float
+    clock_ppm: float
+    linewidth_hz: float
+    phase_error_rad: float  # predicted rms of the tracked phase
+
+
+class Receiver:
+    """Handles one record at a time and remembers nothing between them."""
+
+    def __init__(
+        self,
+        plan: FramePlan,
+        sample_rate_hz: float,
+        lo_offset_hz: float,
+        beat_search_hz: float,
+        linewidth_hz: float | None = None,
+    ) -> None:
+        self.plan = plan
+        self.demodulator = Demodulator(plan, lo_offset_hz, beat_search_hz, sample_rate_hz)
+        self._tones = ToneSearch(plan, lo_offset_hz, beat_search_hz, sample_rate_hz)
+        self._beat_search_hz = beat_search_hz
+        self._linewidth_hz = linewidth_hz
+        self._symbol = plan.symbol_s * sample_rate_hz
+        self._length = plan.duration_s * sample_rate_hz
+
+    def noise(self, trace: Trace) -> NoiseSpectrum:
+        """Return the spectrum of a dark or shot-noise record, or raise `Rejected`."""
+        trace.check_levels()
+        if next(self._tones.scan(trace), None):
+            raise Rejected(
+                "it holds the reference tones; block the signal for noise records, and check "
+                "that signal and noise files are not swapped"
+            )
+        return self.demodulator.noise_spectrum(trace)
+
+    def frame(self, trace: Trace, preamble: np.ndarray) -> tuple[np.ndarray, Lock]:
+        """Return the first frame's quadratures in volts and its lock, or raise `Rejected`."""
+        trace.check_levels()
+        plan, rate_hz = self.plan, trace.sample_rate_hz
+        start, probe = self._find(trace, preamble)
+        guard = plan.guard_symbols * self._symbol
+        # The tones are sure to be on throughout the preamble.
+        probe = self._tones.probe(trace, int(start + guard)) or probe
+        first, last = max(start + guard / 4, 0), start + self._length - guard / 2
+        if last > trace.codes.size:
+            raise Rejected(
+                f"the frame is cut short: the trace holds {(trace.codes.size - start) / rate_hz:.4g}"
+                f" s of its {plan.duration_s:.4g} s; record for longer"
+            )
+        hop = tone_hop(plan, probe.snr_per_s, rate_hz)
+        count = int((last - first) / hop) - 1
+        tone = extract_tone(trace, probe.frequency_hz, int(first) + hop, hop, count)
+        laser = track_phase(tone, probe.snr_per_s, self._linewidth_hz)
+        ratio = clock_ratio(trace, plan, laser)
+        # The correlation peak marks the middle of the preamble.
+        start -= (ratio - 1) * (guard + plan.preamble_symbols * self._symbol / 2)
+        beat_hz = float(laser.frequency_hz - plan.phase_tone_hz / ratio)
+        lock = Lock(
+            start_s=start / rate_hz,
+            beat_hz=beat_hz,
+            clock_ppm=(ratio - 1) * 1e6,
+            linewidth_hz=float(laser.linewidth_hz),
+            phase_error_rad=float(np.sqrt(laser.error_variance)),
+        )
+        return self.demodulator.quadratures(trace, start, ratio, beat_hz, laser.track), lock
+
+    def locate(self, trace: Trace, preamble: np.ndarray) -> float | None:
+        """Return the sample at which the first frame begins, if there is one."""
+        try:
+            return self._find(trace, preamble)[0]
+        except Rejected:
+            return None
+
+    def _find(self, trace: Trace, preamble: np.ndarray) -> tuple[float, Probe]:
+        stride, size = self._tones.stride, trace.codes.size
+        lit: list[int] = []
+        searched = 0
+        for probe in self._tones.scan(trace):
+            lit.append(probe.position)
+            span = range(max(searched, probe.position - stride), min(probe.position + stride, size))
+            start = find_frame(trace, self.demodulator, preamble, probe, span)
+            if start is not None:
+                return start, probe
+            searched = span.stop
+            # A looped waveform would have shown its preamble by now.
+            if len(lit) * stride > 2 * self._length:
+                break
+        if size < self._length:
+            raise Rejected(
+                f"the frame is cut short: the trace lasts {size / trace.sample_rate_hz:.4g} s and "
+                f"a frame {self.plan.duration_s:.4g} s; record for longer"
+            )
+        if not lit:
+            raise Rejected(
+                f"no reference tones within {self._beat_search_hz / 1e6:g} MHz of the nominal "
+                "beat: the trace is noise alone or another waveform; check the light, the LO's "
+                "frequency and the sample rate"
+            )
+        late = "the frame is cut short at its start, or " if lit[0] == 0 else ""
+        raise Rejected(
+            f"the tones are there, but not this frame's preamble: {late}the trace is of another "
+            "waveform; check the waveform file and the trigger"
+        )

@@ -1,0 +1,26 @@
+"""Compiling the receiver's kernels before an instrument waits for them."""
+
+import functools
+
+import numpy as np
+
+from calibration.estimation.moments import Moments
+from calibration.modem.frame import FramePlan
+from calibration.modem.randomness import SymbolSource
+from calibration.modem.receiver import Receiver
+from calibration.modem.trace import Trace
+from calibration.modem.transmitter import Powers, frame_field, pilot_symbols
+
+
+@functools.cache
+def warm_up() -> None:
+    """Receive one short frame."""
+    plan = FramePlan(2e9, 1024, 64, 40, 128, 219, 16, 8, 16, 0, 64)
+    powers = Powers(50.0, 1.0, 10.0, 1.0)
+    symbols = pilot_symbols(plan, powers, SymbolSource(0), plan.rows)
+    field = np.pad(frame_field(plan, powers, symbols), 4096)
+    beat = (field * np.exp(0.25j * np.pi * np.arange(field.size))).real / powers.peak_field(plan)
+    codes = (2e4 * beat + np.random.default_rng(0).normal(0, 500, beat.size)).astype(np.int16)
+    receiver = Receiver(plan, 2e9, 250e6, 25e6)
+    quadratures, _ = receiver.frame(Trace(codes, 1.0, 0.0, 2e9), symbols[: plan.preamble_symbols])
+    Moments.of(symbols, quadratures)
