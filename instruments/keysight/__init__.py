@@ -1,0 +1,1 @@
+"""Keysight lasers, attenuators, generators and scopes."""

@@ -1,0 +1,112 @@
+"""Keysight's N77xx family of lasers and attenuators."""
+
+from typing import Any, ClassVar
+
+from pymeasure.instruments import Instrument
+
+from instruments.driver import Driver, flag
+
+
+class N77xx(Driver):
+    settling_s: ClassVar[float] = 60.0
+
+    def settle(self, complaint: str) -> None:
+        """In this family `*OPC?` answers 0 instead of blocking."""
+        self.wait_until(lambda: self.number(":SLOT{port}:OPC?"), self.settling_s, complaint)
+
+
+class N77xxLaser(N77xx):
+    output_on = flag(":SOUR{port}:POW:STAT?", ":SOUR{port}:POW:STAT %d", "Control the light.")
+    power_dbm = Instrument.control(
+        ":SOUR{port}:POW?", ":SOUR{port}:POW %.3fDBM", "Control the power in dBm."
+    )
+
+    def _greet(self) -> None:
+        super()._greet()
+        self.write(":SOUR{port}:POW:UNIT 0")
+
+    def power_range_dbm(self) -> tuple[float, float]:
+        return self.query_range(":SOUR{port}:POW?")
+
+    def set_power(self, power_dbm: float) -> None:
+        self.check_range("a power", power_dbm, self.power_range_dbm(), "dBm")
+        self.power_dbm = power_dbm
+        self.settle("the power has not settled")
+
+    def set_output(self, on: bool) -> None:
+        self.output_on = on
+        if on:
+            self.settle("the laser has not locked; check its interlock and its frequency")
+
+    def make_safe(self) -> None:
+        self.output_on = False
+
+
+class N7711A(N77xxLaser):
+    """The N7711A and the four-port N7714A, in grid mode so that the offset stays exact."""
+
+    identity_pattern = r"N771[14]A"
+    snapshot_of = ("output_on", "power_dbm", "grid_mode", "reference_hz", "offset_hz")
+
+    grid_mode = Instrument.control(
+        ":SOUR{port}:FREQ:AUTO?",
+        ":SOUR{port}:FREQ:AUTO %d",
+        "Control whether the frequency is reference + channel x grid + offset.",
+        get_process=lambda auto: not auto,
+        set_process=lambda grid: int(not grid),
+    )
+
+    @property
+    def reference_hz(self) -> float | None:
+        return self.number(":SOUR{port}:FREQ:REF?") if self.grid_mode else None
+
+    @property
+    def offset_hz(self) -> float | None:
+        return self.number(":SOUR{port}:FREQ:OFFS?") if self.grid_mode else None
+
+    def configure(self, frequency_hz: float, offset_hz: float, power_dbm: float) -> None:
+        self.output_on = False
+        self.grid_mode = True
+        self.write(f":SOUR{{port}}:FREQ:REF {frequency_hz:.0f}")
+        self.write(":SOUR{port}:FREQ:CHAN 0")
+        self.write(f":SOUR{{port}}:FREQ:OFFS {offset_hz:.0f}")
+        self.write(":SOUR{port}:MODU:INT 0")
+        self.set_power(power_dbm)
+
+
+class N7764A(N77xx):
+    """The N7761A, N7762A and N7764A attenuators."""
+
+    identity_pattern = r"N77(6[124]|5[12])A"
+    snapshot_of = ("shutter_open", "attenuation_db")
+
+    shutter_open = flag(":OUTP{port}:STAT?", ":OUTP{port}:STAT %d", "Control the shutter.")
+    attenuation_db = Instrument.control(
+        ":INP{port}:ATT?", ":INP{port}:ATT %.3f", "Control the attenuation in dB."
+    )
+
+    def __init__(self, adapter: Any, name: str = "attenuator", port: int = 1) -> None:
+        # Each attenuator takes two slots.
+        super().__init__(adapter, name, port=2 * port - 1)
+
+    def configure(self, wavelength_m: float) -> None:
+        self.shutter_open = False
+        self.write(":OUTP{port}:POW:CONTR 0")
+        self.write(":INP{port}:OFFS 0")
+        self.write(f":INP{{port}}:WAV {wavelength_m * 1e9:.3f}NM")
+        self.set_attenuation(self.range_db()[1])
+
+    def range_db(self) -> tuple[float, float]:
+        return self.query_range(":INP{port}:ATT?")
+
+    def set_attenuation(self, attenuation_db: float) -> None:
+        self.check_range("an attenuation", attenuation_db, self.range_db(), "dB")
+        self.attenuation_db = attenuation_db
+        self.settle("the attenuation has not settled")
+
+    def set_shutter(self, is_open: bool) -> None:
+        self.shutter_open = is_open
+        self.settle("the shutter has not moved")
+
+    def make_safe(self) -> None:
+        self.shutter_open = False

@@ -1,0 +1,79 @@
+"""An IQ modulator: two AWG channels for the drive, and three supply channels for the bias."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from instruments.errors import InstrumentError
+from instruments.roles import BiasSupply, WaveformGenerator
+
+_RAMP_STEP_V = 0.25
+
+
+class Electrodes:
+    """DC electrodes on channels of a supply. Their voltages are capped, and move only in ramps."""
+
+    def __init__(
+        self, supply: BiasSupply, channels: Sequence[int], limit_v: float, ramp_v_per_s: float
+    ) -> None:
+        self.supply = supply
+        self.channels = tuple(channels)
+        self.limit_v = limit_v
+        self._step_s = _RAMP_STEP_V / ramp_v_per_s
+        self._enabled = False
+        self.sleep: Callable[[float], None] = time.sleep
+
+    def volts(self) -> np.ndarray:
+        return np.array([self.supply.voltage(channel) for channel in self.channels])
+
+    def ramp_to(self, volts: Sequence[float] | np.ndarray) -> None:
+        if not all(0 <= value <= self.limit_v for value in volts):
+            raise InstrumentError(
+                f"a bias of {', '.join(f'{value:.3g}' for value in volts)} V is outside "
+                f"0 to {self.limit_v:g} V (modulator.max_bias_v)"
+            )
+        if not self._enabled:
+            self.supply.enable(self.channels)
+            self._enabled = True
+        self._ramp(np.asarray(volts, float))
+
+    def _ramp(self, target: np.ndarray) -> None:
+        start = self.volts()
+        moving = np.flatnonzero(start != target)
+        steps = math.ceil(np.abs(target - start).max() / _RAMP_STEP_V)
+        for step, volts in enumerate(np.linspace(start, target, steps + 1)[1:]):
+            if step:
+                self.sleep(self._step_s)
+            for index in moving:
+                self.supply.set_voltage(self.channels[index], float(volts[index]))
+
+    def make_safe(self) -> None:
+        self._enabled = False
+        try:
+            self._ramp(np.zeros(len(self.channels)))
+        finally:
+            self.supply.disable(self.channels)
+
+
+class IQModulator:
+    """Each arm sits at its null and passes the field sin(pi V / (2 V_pi))."""
+
+    def __init__(self, awg: WaveformGenerator, bias: Electrodes | None, depth: float) -> None:
+        """`depth` is the drive at the AWG's full scale, over V_pi. No `bias`: it is set by hand."""
+        if not 0 < depth <= 1:
+            raise InstrumentError(f"a drive of {depth:.3g} V_pi would fold the modulator's field")
+        self.awg = awg
+        self.bias = bias
+        self._angle = np.float32(np.pi / 2 * depth)
+
+    def load(self, field: np.ndarray) -> None:
+        """Load the drive that makes the light follow `field`, whose I and Q lie within +-1."""
+        parts = np.ascontiguousarray(field, np.complex64).view(np.float32)
+        if not -1 <= parts.min() <= parts.max() <= 1:
+            raise InstrumentError("the frame exceeds the modulator's range")
+        drive = np.arcsin(parts * np.sin(self._angle))
+        drive /= self._angle
+        # Rounding alone may step past full scale.
+        self.awg.load(np.clip(drive, -1, 1, out=drive).view(np.complex64))

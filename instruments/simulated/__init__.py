@@ -1,0 +1,1 @@
+"""A simulated bench: SCPI servers on loopback, with one optical model behind them."""

@@ -1,0 +1,90 @@
+"""The simulated channel: a sum of delayed paths, and noise added mode by mode."""
+
+import functools
+
+import numpy as np
+from scipy import fft
+
+from instruments.simulated.settings import Hardware, Simulation
+
+# Taps of the interpolating sinc on each side; it is flat to 0.4 of the AWG's rate.
+SINC_REACH = 16
+_PHASES = 1024
+
+
+@functools.lru_cache(maxsize=4)
+def paths(truth: Simulation) -> tuple[np.ndarray, np.ndarray]:
+    """Return the field amplitude and the delay in seconds of each path."""
+    period_s = 1 / truth.ripple_period_hz
+    echo_delays = np.array([0.0, *(echo.delay_s for echo in truth.echoes)])
+    echoes = np.array([echo.amplitude for echo in truth.echoes])
+    ripple = truth.ripple_db * np.log(10) / 20
+    direct = 10 ** (-truth.loss_db / 20)
+    for depth in np.linspace(1, 0, 101):
+        # The series of exp(r z), a minimum-phase ripple.
+        etalon = np.array([1, depth * ripple, (depth * ripple) ** 2 / 2])
+        amplitudes = direct * np.outer(etalon, [1, *(depth * echoes)]).ravel()
+        if np.abs(amplitudes).sum() <= 1:
+            break
+    delays_s = np.add.outer(period_s * np.arange(3), echo_delays).ravel()
+    strong = np.abs(amplitudes) > 1e-4 * direct
+    return amplitudes[strong], delays_s[strong]
+
+
+def transmittance(truth: Simulation, frequencies_hz: np.ndarray) -> np.ndarray:
+    """Return the true T at waveform frequencies."""
+    amplitudes, delays_s = paths(truth)
+    return np.abs(np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_s)) @ amplitudes) ** 2
+
+
+def excess_noise(truth: Simulation, frequencies_hz: np.ndarray) -> np.ndarray:
+    """Return the channel's own excess noise at waveform frequencies, in shot-noise units."""
+    low, high = truth.noisy_band_hz
+    noisy = (low <= frequencies_hz) & (frequencies_hz <= high)
+    return truth.excess_noise + truth.noisy_band_excess * noisy
+
+
+@functools.lru_cache(maxsize=4)
+def response_table(truth: Simulation, rate_hz: float) -> tuple[np.ndarray, int]:
+    """Return the channel's interpolating taps by fractional position, and how far back they reach."""
+    amplitudes, delays_s = paths(truth)
+    delays = delays_s * rate_hz
+    taps = 16 * int(np.ceil((2 * SINC_REACH + delays.max()) / 16))
+    reach = taps - SINC_REACH - 1
+    lag = np.linspace(0, 1, _PHASES + 1)[:, None] + reach - np.arange(taps)
+    table = np.zeros(lag.shape)
+    for amplitude, delay in zip(amplitudes, delays, strict=True):
+        x = np.clip((lag - delay) / SINC_REACH, -1, 1)
+        window = 0.355768 + 0.487396 * np.cos(np.pi * x) + 0.144232 * np.cos(2 * np.pi * x)
+        table += amplitude * np.sinc(lag - delay) * (window + 0.012604 * np.cos(3 * np.pi * x))
+    return table.astype(np.float32), reach
+
+
+def disturb(
+    field: np.ndarray,
+    rate_hz: float,
+    truth: Simulation,
+    hardware: Hardware,
+    rng: np.random.Generator,
+) -> None:
+    """Add excess noise to a field in sqrt(photons/s), in place, on each subcarrier of each symbol.
+
+    A mode with variance xi per quadrature holds xi / 2 photons. The image band stays vacuum.
+    """
+    size, prefix = hardware.fft_size, hardware.prefix_samples
+    symbols = field.shape[1] // (size + prefix)
+    bins = np.array(hardware.bins)
+    spacing_hz = rate_hz / size
+    deviation = np.sqrt(excess_noise(truth, np.abs(bins) * spacing_hz) * spacing_hz / 4)
+    if not deviation.any():
+        return
+    grid = field[:, : symbols * (size + prefix)].reshape(2, symbols, size + prefix)
+    for first in range(0, symbols, 64):
+        batch = grid[:, first : first + 64]
+        modes = np.zeros((batch.shape[1], size), np.complex64)
+        draws = rng.standard_normal((len(modes), 2 * bins.size), np.float32).view(np.complex64)
+        modes[:, bins] = draws * deviation.astype(np.float32)
+        noise = fft.ifft(modes, axis=1, norm="forward", overwrite_x=True)
+        for part, values in zip(batch, (noise.real, noise.imag), strict=True):
+            part[:, prefix:] += values
+            part[:, :prefix] += values[:, size - prefix :]

@@ -1,0 +1,1 @@
+"""One twin for each instrument model, speaking its dialect."""

@@ -1,0 +1,107 @@
+"""Simulated lasers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from instruments.detector import LIGHT_SPEED, watts
+from instruments.simulated.scpi import Request, ScpiError, Twin
+from instruments.simulated.world import Emission, World
+
+HERTZ = {"HZ": 1.0, "KHZ": 1e3, "MHZ": 1e6, "GHZ": 1e9, "THZ": 1e12}
+METRES = {"M": 1.0, "UM": 1e-6, "NM": 1e-9, "PM": 1e-12}
+_C_BAND_HZ = (191.5e12, 196.25e12)
+
+
+class KeysightLaser(Twin):
+    """What the N77xx lasers share. Of several ports, only `port` feeds the bench."""
+
+    power_range_dbm = (5.5, 15.0)
+
+    def __init__(self, world: World, name: str, port: int) -> None:
+        super().__init__()
+        self._world, self._name, self.port = world, name, port
+        self._polls_to_settle = 0
+        self.setting("SOURce#:POWer:STATe", "on", False, self._switch)
+        self.option("SOURce#:POWer:UNIT", "unit", "1", "0")
+        self.setting("SOURce#:POWer[:LEVel]", "dbm", 10.0, self._parse_power)
+        self.on("SOURce#:POWer[:LEVel]?", self._read_power)
+        self.on("SLOT#:OPC?", self._settled)
+        self.on("*OPC?", self._settled)
+
+    def _switch(self, request: Request) -> bool:
+        self._polls_to_settle = 2
+        return request.flag()
+
+    def _settled(self, _: Request) -> bool:
+        self._polls_to_settle -= 1
+        return self._polls_to_settle < 0
+
+    def _parse_power(self, request: Request) -> float:
+        low, high = self.power_range_dbm
+        text = request.text()
+        if text.endswith("DBM") or (self.get("unit", request.index) == "0" and text[-1] != "W"):
+            return request.number(low, high, units={"DBM": 1.0})
+        power_w = request.number(watts(low), watts(high), units={"W": 1.0, "MW": 1e-3})
+        return float(10 * np.log10(power_w * 1e3))
+
+    def _read_power(self, request: Request) -> float:
+        limits = self.power_range_dbm
+        dbm = request.number(*limits) if request.parameters else self.get("dbm", request.index)
+        return float(dbm) if self.get("unit", request.index) == "0" else watts(dbm)
+
+    def emit(self, frequency_hz: float) -> None:
+        power_w = watts(self.get("dbm", self.port)) * self.get("on", self.port)
+        self._world.lasers[self._name] = Emission(power_w, frequency_hz)
+
+
+class N7711A(KeysightLaser):
+    identity = "Keysight Technologies,N7711A,SIMULATED,V1.0"
+
+    def __init__(self, world: World, name: str, port: int) -> None:
+        super().__init__(world, name, port)
+        self.switch("SOURce#:FREQuency:AUTO", "auto", True)
+        self.switch("SOURce#:MODUlation:INTernal", "dither")
+        for pattern, key, default, limits, auto, while_on in (
+            ("FREQuency", "frequency", 193.1e12, _C_BAND_HZ, True, True),
+            ("FREQuency:REFerence", "reference", 193.1e12, _C_BAND_HZ, False, False),
+            ("FREQuency:GRID", "grid", 100e9, (0.0, 3e12), False, False),
+            ("FREQuency:CHANnel", "channel", 0.0, (-100.0, 100.0), False, True),
+            ("FREQuency:OFFSet", "offset", 0.0, (-6e9, 6e9), False, True),
+        ):
+            self.quantity(f"SOURce#:{pattern}", key, default, limits)
+            self.on(f"SOURce#:{pattern}", self._tuner(key, limits, auto, while_on))
+        self.on("SOURce#:WAVelength", self._set_wavelength)
+        self.on("SOURce#:WAVelength?", lambda asked: LIGHT_SPEED / self._frequency(asked.index))
+
+    def _tuner(
+        self, key: str, limits: tuple[float, float], auto: bool, while_on: bool
+    ) -> Callable[[Request], None]:
+        def tune(request: Request) -> None:
+            port = request.index
+            if self.get("auto", port) != auto or (self.get("on", port) and not while_on):
+                raise ScpiError(-221)
+            # The instrument keeps 32-bit floats: 17 MHz steps at 193 THz.
+            self.put(key, float(np.float32(request.number(*limits, units=HERTZ))), port)
+
+        return tune
+
+    def _set_wavelength(self, request: Request) -> None:
+        if not self.get("auto", request.index):
+            raise ScpiError(-221)
+        limits = (LIGHT_SPEED / _C_BAND_HZ[1], LIGHT_SPEED / _C_BAND_HZ[0])
+        self.put("frequency", LIGHT_SPEED / request.number(*limits, units=METRES), request.index)
+
+    def _frequency(self, port: int) -> float:
+        if self.get("auto", port):
+            return float(self.get("frequency", port))
+        grid_hz = self.get("channel", port) * self.get("grid", port)
+        return float(self.get("reference", port) + grid_hz + self.get("offset", port))
+
+    def changed(self) -> None:
+        self.emit(self._frequency(self.port))
+
+
+class N7714A(N7711A):
+    identity = "Keysight Technologies,N7714A,SIMULATED,V1.0"
+    indices = (1, 2, 3, 4)

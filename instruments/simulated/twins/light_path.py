@@ -1,0 +1,64 @@
+"""Simulated attenuators and power meters."""
+
+from instruments.simulated.scpi import Request, Twin
+from instruments.simulated.twins.lasers import METRES
+from instruments.simulated.world import World
+
+_INSERTION_LOSS_DB = 0.8
+_DARK_READING_W = -3e-10
+
+
+def _first_slot(slot: int | None) -> int | None:
+    """Each attenuator answers on two slots."""
+    return slot and slot - (slot + 1) % 2
+
+
+class N7764A(Twin):
+    identity = "Keysight Technologies,N7764A,SIMULATED,V1.0"
+    indices = tuple(range(1, 9))
+
+    def __init__(self, world: World, name: str, port: int) -> None:
+        super().__init__()
+        self._world, self._slot = world, 2 * port - 1
+        self.quantity("INPut#:ATTenuation", "attenuation", 0.0, (0.0, 45.0), {"DB": 1.0})
+        self.quantity("INPut#:OFFSet", "offset", 0.0, (-200.0, 200.0), {"DB": 1.0})
+        self.quantity("INPut#:WAVelength", "wavelength", 1.55e-6, (1.26e-6, 1.64e-6), METRES)
+        self.switch("OUTPut#[:STATe]", "open")
+        self.switch("OUTPut#:POWer:CONTRol", "control")
+        self.on("SLOT#:OPC?", lambda _: True)
+
+    def get(self, name: str, index: int | None = None) -> float:
+        return super().get(name, _first_slot(index))
+
+    def put(self, name: str, value: object, index: int | None = None) -> None:
+        super().put(name, value, _first_slot(index))
+
+    def changed(self) -> None:
+        set_db = self.get("attenuation", self._slot) - self.get("offset", self._slot)
+        self._world.attenuation_db = _INSERTION_LOSS_DB + max(set_db, 0.0)
+        self._world.shutter_open = bool(self.get("open", self._slot))
+
+
+class PM100D(Twin):
+    identity = "Thorlabs,PM100D,SIMULATED,2.7.0"
+
+    def __init__(self, world: World, name: str, port: int) -> None:
+        super().__init__()
+        self._world = world
+        self._zero_w = -_DARK_READING_W
+        self.on("SYSTem:SENSor:IDN?", lambda _: "S154C,SIMULATED,01-Jan-2020,1,18,33")
+        self.quantity("SENSe:CORRection:WAVelength", "wavelength", 1550.0, (800.0, 1700.0))
+        self.quantity("SENSe:CORRection", "correction", 0.0, (-60.0, 60.0))
+        self.quantity("SENSe:AVERage:COUNt", "averages", 1.0, (1.0, 32767.0))
+        self.option("SENSe:POWer:UNIT", "unit", "W")
+        self.switch("SENSe:POWer:RANGe:AUTO", "auto", True)
+        self.on("SENSe:CORRection:COLLect:ZERO:INITiate", self._zero)
+        self.on("SENSe:CORRection:COLLect:ZERO:STATe?", lambda _: False)
+        self.on("MEASure:POWer?", self._read)
+
+    def _zero(self, _: Request) -> None:
+        self._zero_w = self._world.meter_power_w()
+
+    def _read(self, _: Request) -> float:
+        power_w = self._world.meter_power_w() - self._zero_w
+        return 9.9e37 if power_w > 3e-3 else float(power_w * 10 ** (self.get("correction") / 10))

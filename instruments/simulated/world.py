@@ -1,0 +1,98 @@
+"""The state that the twins share, and the light that follows from it."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.detector import LIGHT_SPEED, PLANCK
+from instruments.simulated import channel
+from instruments.simulated.receiver import Detection, Light, Timebase
+from instruments.simulated.settings import Hardware, Simulation
+from instruments.simulated.transmitter import modulate
+
+_RECORD_S = 0.1
+_READING_S = 0.01
+_DEFAULT_HZ = LIGHT_SPEED / 1550e-9
+
+
+@dataclass(frozen=True)
+class Emission:
+    power_w: float = 0.0
+    frequency_hz: float = _DEFAULT_HZ
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The AWG's two outputs in volts, shape (2, samples)."""
+
+    volts: np.ndarray
+    rate_hz: float
+    looped: bool
+
+
+_SILENCE = Drive(np.zeros((2, 64), np.float32), 1e9, looped=True)
+
+
+class World:
+    def __init__(self, truth: Simulation, hardware: Hardware) -> None:
+        self.truth = truth
+        self.hardware = hardware
+        self.lasers = {"signal_laser": Emission(), "lo_laser": Emission()}
+        self.loop: Drive | None = None
+        self.supply_v: dict[int, float] = {}
+        self.attenuation_db = 0.0
+        self.shutter_open = False
+        self.on_trigger: Callable[[Drive], None] = lambda _: None
+        self._seeds = np.random.SeedSequence(truth.seed)
+        self._lock = threading.Lock()
+        self._ticks_s = 0.0
+        self._started = time.monotonic()
+
+    def clock(self) -> float:
+        """Return seconds. With a seed they pass only as things are measured, so that runs repeat."""
+        return time.monotonic() - self._started if self.truth.seed is None else self._ticks_s
+
+    def _measure(self, duration_s: float) -> np.random.Generator:
+        with self._lock:
+            self._ticks_s += duration_s
+            return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))
+
+    def _transmission(self, volts: np.ndarray) -> np.ndarray:
+        bias_v = np.array([self.supply_v.get(c, 0.0) for c in self.hardware.bias_channels])
+        return modulate(volts, bias_v, self.truth, self.hardware)
+
+    def _full_power_w(self) -> float:
+        """Return the power at the meter if the modulator passed everything."""
+        loss_db = self.truth.modulator_loss_db + self.attenuation_db
+        return float(
+            self.lasers["signal_laser"].power_w * 10 ** (-loss_db / 10) * self.shutter_open
+        )
+
+    def meter_power_w(self) -> float:
+        noise = self._measure(_READING_S).normal(0, self.truth.meter_noise_w)
+        field = self._transmission((self.loop or _SILENCE).volts)
+        return float(self._full_power_w() * 2 * np.square(field).mean(dtype=float) + noise)
+
+    def expose(
+        self, timebase: Timebase, drive: Drive | None = None
+    ) -> Callable[[], list[np.ndarray]]:
+        """Fix the state of this moment, and return a function that renders its record."""
+        rng = self._measure(_RECORD_S)
+        truth, hardware = self.truth, self.hardware
+        drive = drive or self.loop or _SILENCE
+        signal, lo = self.lasers["signal_laser"], self.lasers["lo_laser"]
+        photon_j = PLANCK * signal.frequency_hz
+        scale = float(np.sqrt(self._full_power_w() * 10 ** (-hardware.tap_db / 10) / photon_j))
+        beat_hz = signal.frequency_hz - lo.frequency_hz + truth.beat_error_hz
+        field = None
+        # Far outside the detector's band, the beat would only alias.
+        if scale and lo.power_w and abs(beat_hz) < 3 * hardware.detector_bandwidth_hz:
+            field = self._transmission(drive.volts)
+            field *= scale
+            channel.disturb(field, drive.rate_hz, truth, hardware, rng)
+        idle = scale * self._transmission(_SILENCE.volts[:, :1])
+        light = Light(field, idle, drive.looped, drive.rate_hz, beat_hz, lo.power_w, photon_j)
+        return Detection(light, timebase, truth, hardware, rng).codes
