@@ -1,0 +1,16 @@
+"""Bench files, procedures, captures and importers."""
+
+import lazy_loader
+
+__all__ = ["InputError", "RunError", "load_bench", "open_capture", "reprocess", "run"]
+
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "bench.loading": ["load_bench"],
+        "calibration_run": ["run"],
+        "capture.reader": ["open_capture"],
+        "errors": ["InputError", "RunError"],
+        "reprocessing": ["reprocess"],
+    },
+)

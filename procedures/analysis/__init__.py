@@ -1,0 +1,1 @@
+"""The one analysis path, which live runs and reprocessing share."""

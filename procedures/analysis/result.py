@@ -1,0 +1,102 @@
+"""What an analysis reports. `--json`, the summary and the tables all read from here."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Subchannel:
+    index: int
+    frequency_hz: float
+    selected: bool
+    source: str | None  # "data" or "pilots": the symbols behind T and xi
+    transmittance: float
+    transmittance_stderr: float
+    excess_noise: float
+    excess_noise_stderr: float
+    electronic_noise: float
+    noise_to_gain: float
+    gain: float  # the MMSE amplitude gain, scaled so that its square is T
+    gain_stderr: float
+    phase_rad: float
+
+
+@dataclass(frozen=True)
+class Rejection:
+    record: int
+    kind: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class LockSummary:
+    """Means over the locked frames."""
+
+    start_s: float
+    beat_hz: float
+    clock_ppm: float
+    linewidth_hz: float
+    phase_error_rad: float
+
+
+@dataclass(frozen=True)
+class SingleSummary:
+    """Single adaptive detection: signal over noise of z', and the leak between its values."""
+
+    snr: float
+    predicted_snr: float
+    leak: float  # relative to the signal
+
+
+@dataclass(frozen=True)
+class Result:
+    """NaN marks a value that was not measured; JSON has null there."""
+
+    receiver: str
+    frames: int
+    frames_rejected: int
+    samples: int
+    transmittance: float
+    transmittance_stderr: float
+    excess_noise: float
+    excess_noise_stderr: float
+    electronic_noise: float
+    modulation_variance: float
+    key_rate_bps: float
+    finite_key_rate_bps: float
+    lock: LockSummary | None
+    single_detection: SingleSummary | None
+    warnings: tuple[str, ...]
+    rejections: tuple[Rejection, ...]
+    subchannels: tuple[Subchannel, ...]
+    capture: str | None = None
+    origin: str | None = None
+    status: str | None = None
+
+    @property
+    def measured(self) -> bool:
+        return math.isfinite(self.transmittance)
+
+    def column(self, name: str) -> np.ndarray:
+        """Return one value of every sub-channel, such as `column("transmittance")`."""
+        return np.array([getattr(subchannel, name) for subchannel in self.subchannels])
+
+    def as_json(self) -> dict[str, Any]:
+        return dict(plain(self))
+
+
+def plain(value: Any) -> Any:
+    """Return dataclasses, arrays and NaN as the dicts, lists and None of JSON."""
+    if dataclasses.is_dataclass(value):
+        return plain(vars(value))
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,156 @@
+"""The base of every procedure: it owns a rig, and leaves it safe whatever happens."""
+
+import contextlib
+import logging
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from pymeasure.experiment import Procedure, Results, Worker
+
+from instruments.errors import InstrumentError
+from procedures.bench.limits import check_bench
+from procedures.bench.loading import with_settings
+from procedures.bench.model import Bench
+from procedures.errors import Aborted, InputError, RunError
+from procedures.rig import Rig
+from procedures.steps import Steps
+
+log = logging.getLogger(__name__)
+log.addHandler(logging.NullHandler())
+
+_POLL_S = 0.05
+
+
+class BenchProcedure(Procedure):
+    """Subclasses write `measure`. Its outcome is in `error`, since pymeasure only logs failures."""
+
+    def __init__(self, bench: Bench, seed: int | None = None) -> None:
+        super().__init__()
+        if seed is not None and bench.is_simulated and bench.simulation.seed is None:
+            bench = with_settings(bench, {"simulation.seed": seed})
+        self.bench, self.seed = bench, seed
+        self.plan = check_bench(bench)
+        self.rig: Rig | None = None
+        self.stage, self.fraction = "Waiting", 0.0
+        self.error: Exception | None = None
+        self.unsafe: list[str] = []
+        self.paused = False
+        self._abort = threading.Event()
+
+    def abort(self) -> None:
+        """Stop at the next wait or record. Any thread may call this."""
+        self._abort.set()
+
+    def sleep(self, seconds: float) -> None:
+        if self._abort.wait(seconds) or self.should_stop():
+            raise Aborted
+
+    def checkpoint(self) -> None:
+        """Between records: the place to pause or to stop."""
+        self.sleep(0)
+        while self.paused:
+            self.sleep(_POLL_S)
+
+    def report(self, stage: str, fraction: float | None = None) -> None:
+        self.stage = stage
+        if fraction is not None:
+            self.fraction = fraction
+            self.emit("progress", 100 * fraction)
+
+    def prepare(self) -> None:
+        """Do slow work, such as compiling, before any instrument is touched."""
+
+    def measure(self, steps: Steps) -> None:
+        raise TypeError(f"{type(self).__name__} must define measure().")
+
+    def finish(self, status: str) -> None:
+        """Close what `measure` opened. The bench is safe by now."""
+
+    def execute(self) -> None:
+        try:
+            self.prepare()
+            self.sleep(0)
+            self.report("Connecting")
+            self.rig = Rig(self.bench, self.plan)
+            self.rig.connect(self.sleep)
+            steps = Steps(self.rig, self.bench, self.plan, self.seed)
+            steps.checkpoint = self.checkpoint
+            self.measure(steps)
+        except InstrumentError as error:
+            self.error = RunError(f"{error}.")
+        except Exception as error:
+            self.error = error
+
+    @property
+    def outcome(self) -> str:
+        if isinstance(self.error, Aborted):
+            return "aborted"
+        return "failed" if self.error or self.unsafe else "finished"
+
+    def shutdown(self) -> None:
+        """Never raises: pymeasure would leave the run going for ever."""
+        try:
+            try:
+                if self.rig is not None:
+                    self.report("Making the bench safe")
+                    self.unsafe = self.rig.make_safe()
+                self.finish(self.outcome)
+            finally:
+                if self.rig is not None:
+                    self.rig.close()
+        except Exception as error:
+            self.error = self.error or error
+        if self.outcome != "finished":
+            self.status = self.ABORTED if self.outcome == "aborted" else self.FAILED
+
+    def raise_failure(self) -> None:
+        """Raise what ended the procedure, with whatever could not be made safe."""
+        if self.unsafe:
+            known = isinstance(self.error, InputError | RunError)
+            cause = f"{self.error}\n" if known else ""
+            raise RunError(f"{cause}SWITCH OFF BY HAND: {'; '.join(self.unsafe)}.") from self.error
+        if self.error:
+            raise self.error
+
+
+class Running:
+    """A procedure on pymeasure's worker thread."""
+
+    def __init__(self, procedure: BenchProcedure) -> None:
+        self.procedure = procedure
+        # pymeasure insists on a CSV; the capture is the record.
+        self._folder = tempfile.TemporaryDirectory(prefix="labapp-", ignore_cleanup_errors=True)
+        self._worker = Worker(Results(procedure, str(Path(self._folder.name) / "frames.csv")))
+        self._worker.start()
+
+    def wait(self, seconds: float) -> bool:
+        """Return whether it has ended. pymeasure's own `join` would abort it."""
+        threading.Thread.join(self._worker, seconds)
+        while not self._worker.monitor_queue.empty():
+            self._worker.monitor_queue.get()
+        if self._worker.is_alive():
+            return False
+        self._folder.cleanup()
+        return True
+
+
+def perform(procedure: BenchProcedure, watch: Callable[[], None] = lambda: None) -> None:
+    """Run a procedure to its end. After Ctrl-C, further ones cannot cut the safe ending short."""
+    running = Running(procedure)
+    try:
+        while not running.wait(_POLL_S):
+            watch()
+    except BaseException:
+        procedure.abort()
+        ended = False
+        while not ended:
+            with contextlib.suppress(KeyboardInterrupt):
+                time.sleep(_POLL_S)
+                ended = running.wait(0)
+        if procedure.unsafe:
+            procedure.raise_failure()
+        raise
+    procedure.raise_failure()

@@ -1,0 +1,1 @@
+"""The bench file: its keys, its checks, and the frame that follows from it."""

@@ -1,0 +1,170 @@
+"""The frame that a bench's settings ask for, or the key that makes it impossible."""
+
+import math
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from calibration.modem.demodulator import stop_band_hz
+from calibration.modem.frame import FramePlan
+from calibration.modem.transmitter import Powers
+from instruments import catalog
+from instruments.roles import GeneratorLimits
+from procedures.bench.model import Bench
+from procedures.errors import InputError
+
+MAX_FRAME_SAMPLES = 2**26
+_GUARD_SYMBOLS = 8
+_MIN_DATA_SYMBOLS = 32
+_MIN_TONE_GAP_BINS = 4
+# Above this share of its sample rate, an AWG's images come too close.
+_USABLE_RATE = 0.45
+
+
+def powers(bench: Bench) -> Powers:
+    transmitter = bench.transmitter
+    levels_db = bench.pilots.power_db, transmitter.phase_tone_db, transmitter.clock_tone_db
+    return Powers(transmitter.modulation_variance, *(10 ** (db / 10) for db in levels_db))
+
+
+def record_samples(bench: Bench, plan: FramePlan) -> int:
+    """Return the scope's record length: a frame that may come late, with a slow clock."""
+    samples = (1.001 * plan.duration_s + bench.scope.max_delay_s) * bench.scope.sample_rate_hz
+    return 1000 * math.ceil(samples / 1000)
+
+
+def frame_plan(bench: Bench) -> FramePlan:
+    limits: GeneratorLimits = catalog.driver_class("awg", bench.awg.model).limits
+    slowest_hz, fastest_hz = limits.sample_rates_hz
+    rate_hz = bench.awg.sample_rate_hz or min(max(2e9, slowest_hz), fastest_hz)
+    if not slowest_hz <= rate_hz <= fastest_hz:
+        raise InputError(
+            f"awg.sample_rate_hz = {rate_hz:g}: the {bench.awg.model} plays {slowest_hz:g} to "
+            f"{fastest_hz:g} Sa/s."
+        )
+    top_hz = min(_USABLE_RATE * rate_hz, limits.bandwidth_hz)
+    scale = min(1.0, 2.0 ** math.floor(math.log2(top_hz / 430e6)))
+    wanted = bench.transmitter
+    fft_size = _fft_size(bench, rate_hz, scale)
+    spacing_hz = rate_hz / fft_size
+    prefix = max(1, round(fft_size * wanted.prefix_fraction))
+    first_bin = round((wanted.first_subcarrier_hz or 78.125e6 * scale) / spacing_hz)
+    gap_bins = round((wanted.phase_tone_gap_hz or 101.5625e6 * scale) / spacing_hz)
+
+    # A whole number of FFT periods keeps the tones continuous when the frame is looped.
+    symbol = fft_size + prefix
+    unit = math.lcm(fft_size, symbol, limits.length_multiple) // symbol
+    symbols = unit * math.ceil(bench.frame.duration_s * rate_hz / symbol / unit - 1e-9)
+    overhead = 2 * _GUARD_SYMBOLS + bench.frame.preamble_symbols + bench.frame.pilot_symbols
+    plan = FramePlan(
+        sample_rate_hz=rate_hz,
+        fft_size=fft_size,
+        prefix_samples=prefix,
+        first_bin=first_bin,
+        subcarriers=wanted.subcarriers,
+        phase_tone_bin=first_bin + wanted.subcarriers - 1 + gap_bins,
+        clock_tone_bin=round((wanted.clock_tone_hz or 31.25e6 * scale) / spacing_hz),
+        guard_symbols=_GUARD_SYMBOLS,
+        preamble_symbols=bench.frame.preamble_symbols,
+        pilot_symbols=bench.frame.pilot_symbols,
+        data_symbols=symbols - overhead,
+    )
+    _check_length(plan, min(limits.lengths[1], MAX_FRAME_SAMPLES))
+    _check_spectrum(plan, top_hz)
+    _check_beat(bench, plan)
+    return plan
+
+
+def checked_plan(values: dict[str, Any]) -> FramePlan:
+    """Return a plan that was read from a file, or raise `ValueError` if it cannot be one."""
+    plan = TypeAdapter(FramePlan).validate_python(values)
+    if not (
+        1e5 < plan.sample_rate_hz < 1e12
+        and 0 < plan.clock_tone_bin < plan.first_bin < plan.first_bin + plan.subcarriers
+        and plan.first_bin + plan.subcarriers < plan.phase_tone_bin < plan.fft_size / 2
+        and 0 < plan.prefix_samples <= plan.fft_size
+        and min(plan.guard_symbols, plan.preamble_symbols, plan.pilot_symbols + 1) > 0
+        and plan.data_symbols >= _MIN_DATA_SYMBOLS
+        and plan.samples <= MAX_FRAME_SAMPLES
+    ):
+        raise ValueError("the frame's layout is impossible")
+    return plan
+
+
+def _fft_size(bench: Bench, rate_hz: float, scale: float) -> int:
+    spacing_hz = bench.transmitter.spacing_hz
+    if spacing_hz is None:
+        widest_hz = scale * 250e6 / max(bench.transmitter.subcarriers, 128)
+        return 16 * math.ceil(rate_hz / widest_hz / 16 - 1e-9)
+    size = max(1, round(rate_hz / spacing_hz))
+    if abs(size * spacing_hz / rate_hz - 1) > 1e-6:
+        nearest_hz = rate_hz / (16 * max(1, round(size / 16)))
+        raise InputError(
+            f"transmitter.spacing_hz = {spacing_hz:g} does not divide the AWG's {rate_hz:g} Sa/s; "
+            f"{nearest_hz:.10g} does."
+        )
+    return size
+
+
+def _check_length(plan: FramePlan, longest: int) -> None:
+    if plan.data_symbols < _MIN_DATA_SYMBOLS:
+        needed_s = plan.duration_s + (_MIN_DATA_SYMBOLS - plan.data_symbols) * plan.symbol_s
+        raise InputError(
+            f"frame.duration_s leaves no room for data after the preamble and the pilots; make it "
+            f"at least {needed_s * 1.01:.3g}, or lower frame.pilot_symbols."
+        )
+    if plan.samples > longest:
+        raise InputError(
+            f"frame.duration_s asks for {plan.samples} AWG samples, over the limit of {longest}; "
+            f"make it less than {longest / plan.sample_rate_hz:.3g}."
+        )
+
+
+def _check_spectrum(plan: FramePlan, top_hz: float) -> None:
+    gap_hz = _MIN_TONE_GAP_BINS * plan.spacing_hz
+    if not 0 < plan.clock_tone_bin <= plan.first_bin - _MIN_TONE_GAP_BINS:
+        raise InputError(
+            f"transmitter.clock_tone_hz must lie above 0 and at least {gap_hz:g} Hz below "
+            f"transmitter.first_subcarrier_hz; they are {plan.clock_tone_hz:g} and "
+            f"{plan.frequencies_hz[0]:g}."
+        )
+    if plan.phase_tone_bin - plan.bins[-1] < _MIN_TONE_GAP_BINS:
+        raise InputError(f"transmitter.phase_tone_gap_hz must be at least {gap_hz:g}.")
+    if plan.phase_tone_hz > top_hz:
+        raise InputError(
+            f"The spectrum reaches {plan.phase_tone_hz:g} Hz and the AWG {top_hz:g}; lower "
+            "transmitter.subcarriers, transmitter.spacing_hz, transmitter.first_subcarrier_hz or "
+            "transmitter.phase_tone_gap_hz, or raise awg.sample_rate_hz."
+        )
+
+
+def _check_beat(bench: Bench, plan: FramePlan) -> None:
+    """A real trace folds at 0 Hz. Neither mirrors nor IQ images may land on the spectrum."""
+    receiver = bench.receiver
+    stop_hz = stop_band_hz(plan, receiver.beat_search_hz)
+    mirror_hz = stop_hz - plan.centre_bin * plan.spacing_hz - plan.clock_tone_hz
+    least_hz = max(mirror_hz, plan.phase_tone_hz - plan.clock_tone_hz) / 2 + receiver.beat_search_hz
+    if receiver.lo_offset_hz < least_hz:
+        raise InputError(
+            f"receiver.lo_offset_hz = {receiver.lo_offset_hz:g} folds the spectrum's images onto "
+            f"it; make it at least {least_hz * 1.005:.3g}, or narrow receiver.beat_search_hz."
+        )
+
+
+def check_scope_rate(bench: Bench, plan: FramePlan, rate_hz: float, name: str) -> None:
+    """Refuse a rate at which the spectrum's alias would reach the receiver's filter."""
+    receiver = bench.receiver
+    stop_hz = plan.centre_bin * plan.spacing_hz + stop_band_hz(plan, receiver.beat_search_hz)
+    beat_hz = receiver.lo_offset_hz + receiver.beat_search_hz
+    least_hz = 2 * beat_hz + plan.phase_tone_hz + max(stop_hz, 1.05 * plan.phase_tone_hz)
+    if rate_hz < least_hz:
+        raise InputError(
+            f"{name} is {rate_hz:g} Sa/s, too slow for a spectrum that reaches "
+            f"{beat_hz + plan.phase_tone_hz:g} Hz on the scope; it must be at least "
+            f"{least_hz * 1.005:.3g}, or receiver.lo_offset_hz and the band must be lower."
+        )
+    if rate_hz * plan.duration_s > 4 * MAX_FRAME_SAMPLES:
+        raise InputError(
+            f"{name} is {rate_hz:g} Sa/s, which makes a frame longer than the limit of "
+            f"{4 * MAX_FRAME_SAMPLES} samples; lower it or frame.duration_s."
+        )

@@ -1,0 +1,76 @@
+"""What is checked before a single command goes to an instrument."""
+
+from calibration.modem.frame import FramePlan
+from instruments import catalog
+from instruments.detector import watts
+from instruments.errors import InstrumentError
+from procedures.bench.hardware import SIMULATED
+from procedures.bench.layout import check_scope_rate, frame_plan
+from procedures.bench.model import Bench
+from procedures.errors import InputError
+
+
+def check_bench(bench: Bench) -> FramePlan:
+    """Refuse an unsafe or impossible bench; return the frame that it sends."""
+    _check_wiring(bench)
+    _check_light(bench)
+    _check_voltages(bench)
+    plan = frame_plan(bench)
+    check_scope_rate(bench, plan, bench.scope.sample_rate_hz, "scope.sample_rate_hz")
+    return plan
+
+
+def _check_wiring(bench: Bench) -> None:
+    devices = bench.devices
+    simulated = [name for name, device in devices.items() if device.address == SIMULATED]
+    if simulated and len(simulated) < len(devices):
+        raise InputError(
+            f"{simulated[0]}.address is missing or simulated, while other instruments are real; "
+            "give every instrument its address."
+        )
+    signal, lo = bench.signal_laser, bench.lo_laser
+    if not simulated and (signal.address, signal.port) == (lo.address, lo.port):
+        raise InputError("lo_laser.address and lo_laser.port name the signal laser; change one.")
+    if len(set(bench.bias_supply.channels)) < 3:
+        raise InputError(
+            "bias_supply.channels names a channel twice; each electrode needs its own."
+        )
+    if bench.scope.trigger_channel in bench.scope_channels:
+        raise InputError("scope.trigger_channel is a detector's channel; choose another.")
+
+
+def _check_light(bench: Bench) -> None:
+    for name, laser in (("signal_laser", bench.signal_laser), ("lo_laser", bench.lo_laser)):
+        if laser.power_dbm > laser.max_power_dbm:
+            raise InputError(
+                f"{name}.power_dbm = {laser.power_dbm:g} is over {name}.max_power_dbm = "
+                f"{laser.max_power_dbm:g}; lower it."
+            )
+    if bench.signal_laser.power_dbm > bench.modulator.max_input_dbm:
+        raise InputError("signal_laser.power_dbm is over modulator.max_input_dbm; lower it.")
+    if bench.detector.damage_power_w is None and not bench.is_simulated:
+        raise InputError(
+            "detector.damage_power_w is missing. A real bench must state it: take the damage "
+            "limit of one diode from the detector's own data sheet."
+        )
+    try:
+        bench.balanced_detector.check_lo_power(watts(bench.lo_laser.power_dbm))
+    except InstrumentError as error:
+        raise InputError(f"lo_laser.power_dbm: {error}.") from None
+
+
+def _check_voltages(bench: Bench) -> None:
+    modulator = bench.modulator
+    if max(modulator.bias_v) > modulator.max_bias_v:
+        raise InputError(
+            f"modulator.bias_v goes to {max(modulator.bias_v):g} V, over modulator.max_bias_v = "
+            f"{modulator.max_bias_v:g}; a bias point repeats 2 V_pi lower."
+        )
+    low, high = catalog.driver_class("awg", bench.awg.model).limits.amplitudes_v
+    if not low <= bench.awg.amplitude_v <= high:
+        raise InputError(f"awg.amplitude_v must be {low:g} to {high:g} on the {bench.awg.model}.")
+    if bench.drive_depth > 1:
+        raise InputError(
+            f"awg.amplitude_v drives the modulator to {bench.drive_depth:.3g} V_pi, past its peak; "
+            "lower it, or correct modulator.driver_gain_db and modulator.rf_v_pi."
+        )

@@ -1,0 +1,161 @@
+"""From a TOML file and `--set` overrides to a validated bench."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from procedures.bench.model import Bench
+from procedures.errors import InputError
+from procedures.files import read_text
+
+_MAX_BYTES = 2**20
+_DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*[+-]?)(\d+),(\d+)((?:[eE][+-]?\d+)?\s*(?:#.*)?)$")
+_BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE)
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2212\u00a0", '"""- ')
+
+Overrides = Iterable[str] | Mapping[str, object]
+
+
+def load_bench(path: str | Path | None = None, settings: Overrides = ()) -> Bench:
+    """Read a bench file, or take the simulated bench, and apply `section.key=value` settings."""
+    tables = {} if path is None else parse_toml(read_text(Path(path), _MAX_BYTES), str(path))
+    return _validated(tables, settings, f"{path}: " if path else "")
+
+
+def with_settings(bench: Bench, settings: Overrides) -> Bench:
+    return _validated(bench.model_dump(), settings)
+
+
+def stored_bench(tables: object, source: Path) -> Bench:
+    """Return the bench that a capture or a waveform file holds."""
+    if not isinstance(tables, dict):
+        raise InputError(f"{source} is damaged: its bench settings cannot be read.")
+    return _validated(tables, (), f"{source}: ")
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    """Parse TOML; only if that fails, mend what editors and habits do to it."""
+    try:
+        try:
+            return dict(_lower_keys(tomllib.loads(text), source))
+        except tomllib.TOMLDecodeError:
+            lines = text.translate(_TYPOGRAPHY).split("\n")
+            mended = "\n".join(_mended(line, source) for line in lines)
+            return dict(_lower_keys(tomllib.loads(mended), source))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source} is not valid TOML: {error}. Lines read `key = value`, text needs quotes, "
+            "and `labapp init` writes a sample."
+        ) from None
+
+
+def _mended(line: str, source: str) -> str:
+    if comma := _DECIMAL_COMMA.match(line):
+        head, whole, fraction, tail = comma.groups()
+        if len(fraction) == 3 and whole[0] != "0" and len(whole) < 4 and tail[:1] not in ("e", "E"):
+            raise InputError(
+                f"{source}: in `{line.strip()}` the comma may mark decimals or thousands; write "
+                f"{whole}.{fraction} or {whole}{fraction}."
+            )
+        return f"{head}{whole}.{fraction}{tail}"
+    return _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), line)
+
+
+def _lower_keys(value: Any, source: str) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item, source) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered: dict[str, Any] = {}
+    for key, item in value.items():
+        if key.strip().lower() in lowered:
+            raise InputError(f"{source} gives {key.lower()} twice; keep one.")
+        lowered[key.strip().lower()] = _lower_keys(item, source)
+    return lowered
+
+
+def parse_settings(settings: Overrides) -> dict[str, object]:
+    """Return {"section.key": value}. A value is TOML, or else text; `none` unsets a key."""
+    if isinstance(settings, Mapping):
+        return {key.strip().lower(): value for key, value in settings.items()}
+    parsed: dict[str, object] = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        key = key.strip().lower()
+        if not equals:
+            raise InputError(f"Write a setting as section.key=value, not as {setting!r}.")
+        parsed[key] = parse_value(key, text)
+    return parsed
+
+
+def parse_value(key: str, text: str) -> object:
+    section, _, name = key.partition(".")
+    field = _fields(section).get(name)
+    if field is not None and field.annotation is str:
+        return text[1:-1] if re.fullmatch(r'"[^"]*"', text) else text
+    if text.strip().lower() == "none":
+        return None
+    try:
+        return _lower_keys(tomllib.loads(_mended(f"value = {text}", key))["value"], key)
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return text
+
+
+def _fields(section: str) -> dict[str, Any]:
+    table = Bench.model_fields.get(section)
+    return dict(getattr(table and table.annotation, "model_fields", {}))
+
+
+def all_keys() -> list[str]:
+    return [f"{section}.{key}" for section in Bench.model_fields for key in _fields(section)]
+
+
+def _validated(tables: dict[str, Any], settings: Overrides, prefix: str = "") -> Bench:
+    parsed = parse_settings(settings)
+    for key, value in parsed.items():
+        section, dot, name = key.partition(".")
+        if key not in all_keys() and (dot or key not in Bench.model_fields):
+            raise InputError(_unknown(key))
+        if not dot:
+            tables[section] = value
+        elif isinstance(tables.setdefault(section, {}), dict):
+            tables[section][name] = value
+    try:
+        bench = Bench.model_validate(tables)
+    except ValidationError as error:
+        problems = list(dict.fromkeys(_describe(problem) for problem in error.errors()))
+        raise InputError(prefix + "\n".join(problems[:10])) from None
+    if not bench.is_simulated and any(key.startswith("simulation.") for key in parsed):
+        raise InputError(
+            "simulation.* has no effect on instruments with addresses; give it to "
+            "`labapp simulate` instead."
+        )
+    return bench
+
+
+def _unknown(key: str) -> str:
+    known = [*all_keys(), *Bench.model_fields]
+    namesakes = [other for other in known if other.endswith("." + key.rpartition(".")[2])]
+    guesses = namesakes[:1] or difflib.get_close_matches(key, known, n=1)
+    cure = (
+        f"did you mean {guesses[0]}?" if guesses else "`labapp init` writes a file with all keys."
+    )
+    return f"{key[:80]} is not a setting; {cure}"
+
+
+def _describe(problem: ErrorDetails) -> str:
+    key = ".".join(str(part) for part in problem["loc"])
+    if problem["type"] == "extra_forbidden":
+        return _unknown(key)
+    if problem["type"] == "missing":
+        return f"{key} is missing; add it."
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    return f"{key} = {str(problem['input'])[:60]}: {reason}."

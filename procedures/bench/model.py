@@ -1,0 +1,70 @@
+"""The whole bench file."""
+
+from instruments.detector import LIGHT_SPEED, BalancedDetector
+from instruments.section import Section
+from instruments.simulated.settings import Simulation
+from procedures.bench import hardware, method
+
+_SIMULATED_DAMAGE_W = 0.012
+
+
+class Bench(Section):
+    """Every setting of a run. The defaults are the simulated bench."""
+
+    run: method.Run = method.Run()
+    transmitter: method.Transmitter = method.Transmitter()
+    frame: method.Frame = method.Frame()
+    pilots: method.Pilots = method.Pilots()
+    selection: method.Selection = method.Selection()
+    receiver: method.Receiver = method.Receiver()
+    signal_laser: hardware.SignalLaser = hardware.SignalLaser()
+    lo_laser: hardware.LoLaser = hardware.LoLaser()
+    awg: hardware.Awg = hardware.Awg()
+    modulator: hardware.Modulator = hardware.Modulator()
+    bias_supply: hardware.BiasSupply = hardware.BiasSupply()
+    attenuator: hardware.Attenuator = hardware.Attenuator()
+    power_meter: hardware.PowerMeter = hardware.PowerMeter()
+    detector: hardware.Detector = hardware.Detector()
+    scope: hardware.Scope = hardware.Scope()
+    visa: hardware.Visa = hardware.Visa()
+    simulation: Simulation = Simulation()
+
+    @property
+    def devices(self) -> dict[str, hardware.Device]:
+        return {name: table for name, table in self if isinstance(table, hardware.Device)}
+
+    @property
+    def is_simulated(self) -> bool:
+        return any(device.address == hardware.SIMULATED for device in self.devices.values())
+
+    @property
+    def wavelength_m(self) -> float:
+        return LIGHT_SPEED / self.signal_laser.frequency_hz
+
+    @property
+    def drive_gain(self) -> float:
+        """The modulator's drive in units of V_pi, for one volt from the AWG."""
+        return float(10 ** (self.modulator.driver_gain_db / 20) / self.modulator.rf_v_pi)
+
+    @property
+    def drive_depth(self) -> float:
+        """The modulator's drive in units of V_pi, at the AWG's full scale."""
+        return self.drive_gain * self.awg.amplitude_v / 2
+
+    @property
+    def scope_channels(self) -> tuple[int, ...]:
+        return (self.scope.channel,)
+
+    @property
+    def detection_gain(self) -> float:
+        """eta / m: the share of Alice's variance that a lossless channel brings to a quadrature."""
+        return self.detector.efficiency / 2
+
+    @property
+    def balanced_detector(self) -> BalancedDetector:
+        sheet = self.detector
+        damage_w = sheet.damage_power_w or _SIMULATED_DAMAGE_W
+        count = len(self.scope_channels)
+        return BalancedDetector(
+            sheet.efficiency, sheet.gain_v_per_a, sheet.bandwidth_hz, damage_w, count
+        )

@@ -1,0 +1,46 @@
+"""The calibration run: units, pilots, selection, data."""
+
+from pathlib import Path
+
+from pymeasure.experiment import IntegerParameter
+
+from procedures.analysis.result import Result
+from procedures.base import perform
+from procedures.bench.layout import record_samples
+from procedures.bench.model import Bench
+from procedures.capture.writer import capture_bytes, check_space
+from procedures.records import Kind, Setup
+from procedures.recording import RecordingProcedure
+from procedures.steps import Steps
+
+
+class CalibrationRun(RecordingProcedure):
+    frames = IntegerParameter("Data frames", minimum=1)
+
+    def __init__(self, bench: Bench, output: Path, seed: int | None = None) -> None:
+        super().__init__(bench, output, seed)
+        self.frames = bench.run.frames
+        frames, noise_records = self.frames + bench.pilots.frames, self.frames + 4
+        self.expected_records = frames + noise_records
+        samples = record_samples(bench, self.plan)
+        planned = Setup(bench, self.plan, bench.scope.sample_rate_hz, samples, "")
+        check_space(output, capture_bytes(planned, frames, noise_records))
+
+    def measure(self, steps: Steps) -> None:
+        self.open_capture(steps.configure(), self.output)
+        self.calibrate_units(steps)
+        selected = self.pilot_phase(steps)
+        for frame in range(self.frames):
+            self.report(f"Data frame {frame + 1} of {self.frames}")
+            self.keep(steps.frame(Kind.DATA, steps.alice.data_frame(selected)))
+            self.keep(steps.noise())
+        assert self.rig is not None
+        self.log("snapshot", when="measuring", instruments=self.rig.snapshot())
+
+
+def run(bench: Bench, output: str | Path, seed: int | None = None) -> Result:
+    """Do a calibration run, store it in a new capture, and return its result."""
+    procedure = CalibrationRun(bench, Path(output), seed)
+    perform(procedure)
+    assert procedure.result is not None
+    return procedure.result

@@ -1,0 +1,1 @@
+"""HDF5 captures: one self-describing file per run."""

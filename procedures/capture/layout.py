@@ -1,0 +1,74 @@
+"""The datasets of a capture. `docs/capture-format.md` describes them for other programs."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from calibration.modem.demodulator import baseband_size
+from calibration.modem.receiver import Lock
+from procedures.records import Kind, Setup
+
+FORMAT = "labapp capture"
+VERSION = 1
+LOCK_FIELDS = tuple(field.name for field in fields(Lock))
+
+INDEX = np.dtype(
+    [
+        ("number", "<u8"),  # from 1; a row of zeros was never finished
+        ("kind", "<u1"),
+        ("time_s", "<f8"),
+        ("samples", "<u8"),
+        ("volts_per_code", "<f8", (2,)),
+        ("offset_v", "<f8", (2,)),
+        ("variance_error", "<f8"),
+        ("noise_symbols", "<u8"),
+        ("noise_in_steps", "<f8"),
+        *((name, "<f8") for name in LOCK_FIELDS),
+        ("rejection", "S320"),
+    ]
+)
+INDEX_NOTE = "One row per scope record. kind: " + ", ".join(
+    f"{kind.value} {kind.name.lower()}" for kind in Kind
+)
+
+
+@dataclass(frozen=True)
+class Array:
+    """A dataset with one entry per record. Entries that do not apply take no space."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    note: str
+
+    @property
+    def nbytes(self) -> int:
+        return int(np.prod(self.shape)) * np.dtype(self.dtype).itemsize
+
+
+def arrays(setup: Setup) -> dict[str, Array]:
+    bench, plan = setup.bench, setup.plan
+    detectors = len(bench.scope_channels)
+    grid = plan.rows, plan.subcarriers
+    found = {
+        "alice/symbols": Array(
+            (1, *grid), "<c8", "x + jp in shot-noise units: record, lane, symbol, subcarrier"
+        ),
+        "alice/variance": Array(
+            (plan.subcarriers,), "<f8", "V_A of the data, 0 where unused: record, subcarrier"
+        ),
+        "bob/quadratures": Array(
+            (detectors, *grid), "<c8", "x + jp in volts: record, detector, symbol, subcarrier"
+        ),
+        "noise/spectra": Array(
+            (detectors, 2 * baseband_size(plan, bench.receiver.beat_search_hz)),
+            "<f8",
+            "V^2 at half the subcarrier spacing, in FFT order about the band's centre",
+        ),
+    }
+    if bench.run.store_raw:
+        found["adc/codes"] = Array(
+            (detectors, setup.samples),
+            "<i2",
+            "volts = code * volts_per_code + offset_v of /records: record, detector, sample",
+        )
+    return found

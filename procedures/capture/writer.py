@@ -1,0 +1,163 @@
+"""Writing a capture so that a crash or a full disk loses no finished record.
+
+Every dataset exists before SWMR is switched on, there is no chunk cache (HDF5 crashes when it
+cannot flush one), and a record's index row is written only after its arrays are flushed.
+"""
+
+import contextlib
+import dataclasses
+import json
+import shutil
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from procedures.analysis.result import plain
+from procedures.capture import layout
+from procedures.errors import InputError, RunError
+from procedures.files import check_new
+from procedures.records import Reception, Record, Setup
+
+_SPARE_BYTES = 2**24
+
+
+def capture_bytes(setup: Setup, frames: int, noise_records: int) -> int:
+    sizes = {name: array.nbytes for name, array in layout.arrays(setup).items()}
+    raw, spectrum = sizes.pop("adc/codes", 0), sizes.pop("noise/spectra")
+    return frames * (raw + sum(sizes.values())) + noise_records * (raw + spectrum)
+
+
+def check_space(path: Path, needed_bytes: int) -> None:
+    free = shutil.disk_usage(path.parent).free
+    if needed_bytes + _SPARE_BYTES > free:
+        raise InputError(
+            f"{path} needs about {needed_bytes / 1e6:.0f} MB, and {free / 1e6:.0f} MB are free; make "
+            "room, record fewer frames or set run.store_raw=false."
+        )
+
+
+def create_hdf5(path: Path) -> h5py.File:
+    """Create a file that only its owner can read: it will hold Alice's symbols."""
+    check_new(path)
+    try:
+        path.touch(0o600, exist_ok=False)
+        # The empty file is ours, so truncating it harms nothing and keeps its permissions.
+        return h5py.File(path, "w", libver=("v110", "v110"), rdcc_nbytes=0)
+    except OSError as error:
+        raise InputError(f"{path} cannot be created: {error.strerror or error}.") from error
+
+
+class CaptureWriter:
+    def __init__(self, path: Path, setup: Setup) -> None:
+        self.path = path
+        self.records = 0
+        self._file = create_hdf5(path)
+        with self._writing():
+            self._create(setup)
+            self._file.swmr_mode = True
+
+    def _create(self, setup: Setup) -> None:
+        file = self._file
+        # The simulator's settings are kept for the record only where they had an effect.
+        unused = set() if setup.origin == "simulated" else {"simulation"}
+        file.attrs.update(
+            format=np.bytes_(layout.FORMAT),
+            format_version=layout.VERSION,
+            software_version=np.bytes_(metadata.version("labapp")),
+            created_utc=np.bytes_(datetime.now(UTC).isoformat(timespec="seconds")),
+            origin=np.bytes_(setup.origin),
+            sample_rate_hz=setup.sample_rate_hz,
+            record_samples=setup.samples,
+        )
+        file["bench"] = np.bytes_(json.dumps(setup.bench.model_dump(exclude=unused)))
+        file.create_group("frame_plan").attrs.update(dataclasses.asdict(setup.plan))
+        file["frequency_hz"] = setup.plan.frequencies_hz
+        self._status = file.create_dataset("status", data=np.array([b"running"], "S16"))
+        self._log = self._growing("log", layout.Array((), "u1", "Events, as lines of JSON"), 2**14)
+        self._arrays = {name: self._growing(name, a) for name, a in layout.arrays(setup).items()}
+        self._index = file.create_dataset(
+            "records", (0,), layout.INDEX, maxshape=(None,), chunks=(1,), fletcher32=True
+        )
+        self._index.attrs["description"] = np.bytes_(layout.INDEX_NOTE)
+
+    def _growing(self, name: str, array: layout.Array, rows: int = 1) -> h5py.Dataset:
+        # A chunk that is written twice must have no checksum: a crash would leave it half old.
+        dataset = self._file.create_dataset(
+            name,
+            (0, *array.shape),
+            array.dtype,
+            maxshape=(None, *array.shape),
+            chunks=(rows, *array.shape),
+            fletcher32=rows == 1,
+        )
+        dataset.attrs["description"] = np.bytes_(array.note)
+        return dataset
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+            self._file.flush()
+        except (OSError, RuntimeError) as error:
+            raise RunError(
+                f"Writing to {self.path} failed; is the disk full? Its {self.records} finished "
+                "records can be reprocessed."
+            ) from error
+
+    def append(self, record: Record, reception: Reception) -> None:
+        row = np.zeros((), layout.INDEX)
+        row["number"], row["kind"] = self.records + 1, record.kind
+        row["time_s"], row["samples"] = record.time_s, record.samples
+        row["noise_in_steps"] = reception.noise_in_steps
+        row["rejection"] = reception.rejection.encode("ascii", "replace")
+        for name in layout.LOCK_FIELDS:
+            row[name] = getattr(reception.lock, name, np.nan)
+        for detector, trace in enumerate(record.traces):
+            row["volts_per_code"][detector] = trace.volts_per_code
+            row["offset_v"][detector] = trace.offset_v
+
+        entries = {"bob/quadratures": reception.quadratures}
+        if "adc/codes" in self._arrays:
+            codes = np.zeros(self._arrays["adc/codes"].shape[1:], np.int16)
+            for target, trace in zip(codes, record.traces, strict=True):
+                target[: record.samples] = trace.codes
+            entries["adc/codes"] = codes
+        if record.sent is not None:
+            row["variance_error"] = record.sent.variance_error
+            entries |= {
+                "alice/symbols": record.sent.symbols,
+                "alice/variance": record.sent.variance,
+            }
+        if reception.spectrum is not None:
+            row["noise_symbols"] = reception.spectrum.symbols
+            entries["noise/spectra"] = np.atleast_2d(reception.spectrum.power)
+
+        with self._writing():
+            for name, dataset in self._arrays.items():
+                dataset.resize(self.records + 1, axis=0)
+                if entries.get(name) is not None:
+                    dataset[self.records] = entries[name]
+        with self._writing():
+            self._index.resize(self.records + 1, axis=0)
+            self._index[self.records] = row
+        self.records += 1
+
+    def log(self, event: str, **details: object) -> None:
+        entry = {"event": event, "utc": datetime.now(UTC).isoformat(timespec="milliseconds")}
+        line = json.dumps(plain(entry | {"record": self.records} | details)) + "\n"
+        with self._writing():
+            self._log.resize(self._log.size + len(line), axis=0)
+            self._log[-len(line) :] = np.frombuffer(line.encode(), np.uint8)
+
+    def close(self, status: str, message: str = "") -> None:
+        """Never raises: on a full disk the file stays as a crash would have left it."""
+        with contextlib.suppress(RunError):
+            with self._writing():
+                self._status[0] = status.encode()
+            self.log("end", status=status, message=message)
+        with contextlib.suppress(OSError, RuntimeError):
+            self._file.close()

@@ -1,0 +1,123 @@
+"""Procedures that keep a capture and analyse it as it grows."""
+
+import dataclasses
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from calibration.modem.warm_up import warm_up
+from instruments.errors import InstrumentError
+from procedures.analysis.analysis import Analysis
+from procedures.analysis.result import Result
+from procedures.analysis.summary import summarise
+from procedures.base import BenchProcedure
+from procedures.bench.model import Bench
+from procedures.capture.writer import CaptureWriter
+from procedures.errors import RunError
+from procedures.files import check_new
+from procedures.records import Kind, Record, Setup
+from procedures.steps import Steps
+
+_DARK_RECORDS = 2
+_EXTRA_PILOT_FRAMES = 2
+
+
+def fresh_name(stem: str, suffix: str = ".h5") -> Path:
+    """Return a name in the working folder that carries the time and is not taken."""
+    stamp = f"{stem}-{datetime.now():%Y%m%d-%H%M%S}"
+    names = (Path(f"{stamp}{f'-{n}' * (n > 1)}{suffix}") for n in range(1, 10_000))
+    return next(name for name in names if not name.exists())
+
+
+class RecordingProcedure(BenchProcedure):
+    DATA_COLUMNS = ("Record", "Kind", "Time", "Rejected")
+
+    def __init__(self, bench: Bench, output: Path, seed: int | None = None) -> None:
+        super().__init__(bench, seed)
+        check_new(output)
+        self.output = output
+        self.capture: CaptureWriter | None = None
+        self.result: Result | None = None
+        self.expected_records = 1
+
+    def prepare(self) -> None:
+        self.report("Compiling kernels (slow only the first time)")
+        warm_up()
+
+    def open_capture(self, setup: Setup, path: Path) -> None:
+        assert self.rig is not None
+        self.analysis = Analysis(setup)
+        self.capture = CaptureWriter(path, setup)
+        self.log(
+            "snapshot", when="start", instruments=self.rig.snapshot(), seeded=self.seed is not None
+        )
+
+    def log(self, event: str, **details: object) -> None:
+        if self.capture is not None:
+            self.capture.log(event, **details)
+
+    def keep(self, record: Record) -> str:
+        """Store and analyse a record; return why it was rejected, or nothing."""
+        assert self.capture is not None
+        reception = self.analysis.front_end.receive(record)
+        self.capture.append(record, reception)
+        rejection = self.analysis.add(record, reception)
+        row = self.capture.records, record.kind.name.lower(), record.time_s, bool(rejection)
+        self.emit("results", dict(zip(self.DATA_COLUMNS, row, strict=True)))
+        self.report(self.stage, min(self.capture.records / self.expected_records, 1.0))
+        return rejection
+
+    def keep_noise(self, record: Record) -> None:
+        """Keep a noise record without which nothing can follow."""
+        if rejection := self.keep(record):
+            raise RunError(f"The {record.kind.name.lower()} record was rejected: {rejection}.")
+
+    def calibrate_units(self, steps: Steps) -> None:
+        """Take the dark and the shot-noise records, and set V_A."""
+        self.report("Setting the scope's range")
+        self.log("range", range_v=steps.set_range())
+        self.report("Dark noise")
+        for _ in range(_DARK_RECORDS):
+            self.keep_noise(steps.dark())
+        self.report("Switching the light on")
+        steps.light_on()
+        self.report("Setting V_A")
+        self.log("modulation", **vars(steps.set_modulation()))
+        self.report("Shot noise")
+        self.keep_noise(steps.noise())
+
+    def pilot_phase(self, steps: Steps) -> np.ndarray:
+        """Estimate the gains, and return the mask of the sub-channels that are to carry data."""
+        self.report("Pilots")
+        wanted, locked, rejection = self.bench.pilots.frames, 0, ""
+        for _ in range(wanted + _EXTRA_PILOT_FRAMES):
+            rejection = self.keep(steps.frame(Kind.PILOT, steps.alice.pilot_frame()))
+            locked += not rejection
+            if locked == wanted:
+                break
+        if not locked:
+            raise RunError(f"The receiver locked to no pilot frame: {rejection}.")
+        self.keep(steps.noise())
+        selected = self.analysis.select()
+        if not selected.any():
+            raise RunError(
+                "No sub-channel passes the selection; raise selection.max_noise_to_gain."
+            )
+        self.log("selection", subchannels=np.flatnonzero(selected))
+        return selected
+
+    def finish(self, status: str) -> None:
+        if self.capture is None:
+            return
+        assert self.rig is not None
+        try:
+            if status != "failed":
+                self.log("snapshot", when="end", instruments=self.rig.snapshot())
+        except (InstrumentError, RunError):
+            pass  # the data matter more than the last snapshot
+        finally:
+            self.capture.close(status, "; ".join([str(self.error or ""), *self.unsafe]).strip("; "))
+        self.result = dataclasses.replace(
+            summarise(self.analysis), capture=str(self.capture.path), status=status
+        )

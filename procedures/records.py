@@ -1,0 +1,65 @@
+"""What a bench delivers, and what the receiver makes of it."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from calibration.modem.demodulator import NoiseSpectrum
+from calibration.modem.frame import FramePlan
+from calibration.modem.receiver import Lock
+from calibration.modem.trace import Trace
+from procedures.bench.model import Bench
+
+
+class Kind(IntEnum):
+    DARK = 1
+    SHOT = 2
+    PILOT = 3
+    DATA = 4
+
+    @property
+    def is_frame(self) -> bool:
+        return self >= Kind.PILOT
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What holds for every record of a capture."""
+
+    bench: Bench
+    plan: FramePlan
+    sample_rate_hz: float  # the scope's nominal rate
+    samples: int  # of the longest record
+    origin: str  # "simulated", "instruments" or "import"
+
+
+@dataclass(frozen=True)
+class Sent:
+    """Alice's side of a frame."""
+
+    symbols: np.ndarray  # x + jp in shot-noise units, shape (lanes, rows, subcarriers)
+    variance: np.ndarray  # V_A of each sub-channel's data; 0 where it carries none
+    variance_error: float = 0.0  # relative standard error of V_A, from the power meter
+
+
+@dataclass(frozen=True)
+class Record:
+    """One scope record. `traces` has one entry per detector, or none if they were not kept."""
+
+    kind: Kind
+    time_s: float
+    samples: int
+    traces: tuple[Trace, ...]
+    sent: Sent | None = None
+
+
+@dataclass(frozen=True)
+class Reception:
+    """A frame's quadratures and lock, a noise record's spectrum, or why there is neither."""
+
+    quadratures: np.ndarray | None = None  # volts, shape (detectors, rows, subcarriers)
+    lock: Lock | None = None
+    spectrum: NoiseSpectrum | None = None
+    rejection: str = ""
+    noise_in_steps: float = float("nan")

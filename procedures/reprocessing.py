@@ -1,0 +1,76 @@
+"""Analysing a capture again, through the code that analysed it live."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+
+from procedures.analysis.analysis import Analysis
+from procedures.analysis.result import Result
+from procedures.analysis.summary import summarise
+from procedures.bench.layout import check_scope_rate
+from procedures.bench.loading import Overrides, parse_settings, with_settings
+from procedures.capture.reader import Capture, DamagedRecord, open_capture
+from procedures.errors import InputError
+from procedures.records import Kind, Reception, Record
+
+RECEIVER_SETTINGS = ("receiver.beat_search_hz", "receiver.linewidth_hz")
+ANALYSIS_SETTINGS = ("detector.efficiency", "selection.", *RECEIVER_SETTINGS)
+
+
+class Replay:
+    """Feeds a capture's records to an analysis, in order."""
+
+    def __init__(self, capture: Capture, settings: Overrides = ()) -> None:
+        changed = parse_settings(settings)
+        bench = with_settings(capture.setup.bench, changed)
+        for key in changed:
+            if not key.startswith(ANALYSIS_SETTINGS):
+                allowed = ", ".join(name + "*" * name.endswith(".") for name in ANALYSIS_SETTINGS)
+                raise InputError(
+                    f"{key} was fixed when the data were taken. These can change: {allowed}."
+                )
+            if key in RECEIVER_SETTINGS and not capture.has_raw:
+                raise InputError(f"{key} needs ADC codes, and {capture.path} was stored without.")
+        setup = dataclasses.replace(capture.setup, bench=bench)
+        check_scope_rate(bench, setup.plan, setup.sample_rate_hz, "The capture's sample rate")
+        self.capture = capture
+        self.analysis = Analysis(setup, any(key.startswith("selection.") for key in changed))
+
+    def receive(self, number: int) -> tuple[Record, Reception]:
+        capture = self.capture
+        try:
+            record = capture.record(number)
+            if capture.has_raw:
+                return record, self.analysis.front_end.receive(record)
+            return record, capture.reception(number)
+        except DamagedRecord as damage:
+            kind = capture.kind(number) or Kind.DATA
+            return Record(kind, 0.0, 0, ()), Reception(rejection=str(damage))
+
+    def advance(self, progress: Callable[[float], None] = lambda _: None) -> None:
+        """Take in the records that the analysis has not seen yet."""
+        for number in range(self.analysis.records, len(self.capture)):
+            self.analysis.add(*self.receive(number))
+            progress((number + 1) / len(self.capture))
+
+    def result(self) -> Result:
+        capture, result = self.capture, summarise(self.analysis)
+        warnings = result.warnings
+        if capture.status != "finished":
+            state = (
+                "is still running or was cut off" if capture.status == "running" else capture.status
+            )
+            warnings += (f"The run {state}; this is the result of its finished records.",)
+        return dataclasses.replace(
+            result, capture=str(capture.path), status=capture.status, warnings=warnings
+        )
+
+
+def reprocess(
+    path: str | Path, settings: Overrides = (), progress: Callable[[float], None] = lambda _: None
+) -> Result:
+    """Analyse a capture from its stored samples, with analysis settings changed if given."""
+    with open_capture(path) as capture:
+        replay = Replay(capture, settings)
+        replay.advance(progress)
+        return replay.result()

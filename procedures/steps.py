@@ -1,0 +1,128 @@
+"""The steps from which procedures are built."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from calibration.modem.frame import FramePlan
+from calibration.modem.trace import Trace
+from instruments.detector import watts
+from procedures.alice import Alice
+from procedures.bench.layout import record_samples
+from procedures.bench.model import Bench
+from procedures.errors import RunError
+from procedures.modulation import Modulation, set_modulation
+from procedures.records import Kind, Record, Sent, Setup
+from procedures.rig import Rig
+
+_PROBE_SYMBOLS = 192
+_RANGE_TRIES = 6
+# Noise passes this many standard deviations once in 1e10 samples.
+_CREST = 6.5
+
+
+class Steps:
+    """Drives a rig and returns records. It neither stores nor analyses them."""
+
+    def __init__(self, rig: Rig, bench: Bench, plan: FramePlan, seed: int | None) -> None:
+        self.rig, self.bench, self.plan = rig, bench, plan
+        self.alice = Alice(bench, plan, seed)
+        self.checkpoint: Callable[[], None] = lambda: None
+        self._field_scale = math.nan
+        self._started_s = rig.clock()
+
+    def configure(self) -> Setup:
+        """Send every setting that a run needs, with all outputs off."""
+        rig, bench = self.rig, self.bench
+        rig.attenuator.configure(bench.wavelength_m)
+        frequency_hz = bench.signal_laser.frequency_hz
+        offset_hz = bench.lo_laser.trim_hz - bench.receiver.lo_offset_hz
+        rig.signal_laser.configure(frequency_hz, 0.0, bench.signal_laser.power_dbm)
+        rig.lo_laser.configure(frequency_hz, offset_hz, bench.lo_laser.power_dbm)
+        rig.awg.configure(self.plan.sample_rate_hz, bench.awg.amplitude_v, bench.awg.external_clock)
+        rig.power_meter.configure(bench.wavelength_m)
+        scope = bench.scope
+        self._rate_hz, samples = rig.scope.configure(
+            bench.scope_channels,
+            scope.sample_rate_hz,
+            record_samples(bench, self.plan),
+            scope.trigger_channel,
+            scope.trigger_level_v,
+        )
+        origin = "simulated" if bench.is_simulated else "instruments"
+        return Setup(bench, self.plan, self._rate_hz, samples, origin)
+
+    def set_range(self) -> float:
+        """Set one range for all records: that of a lossless link, scaled by the shot noise seen."""
+        rig, bench, detector = self.rig, self.bench, self.bench.balanced_detector
+        if bench.scope.range_v is not None:
+            rig.scope.set_range(bench.scope.range_v)
+            return bench.scope.range_v
+        rate_hz = min(self._rate_hz, 2.2 * detector.bandwidth_hz)
+        per_field = 2 * math.sqrt(detector.efficiency / detector.count / rate_hz)
+        tones, deviation = self.alice.powers.envelope(self.plan)
+        crest = per_field * tones + _CREST * math.hypot(1, per_field * deviation)
+        lo_power_w = watts(bench.lo_laser.power_dbm)
+        range_v = (
+            2 * crest * detector.shot_noise_v(lo_power_w, bench.signal_laser.frequency_hz, rate_hz)
+        )
+        rig.lo_laser.set_output(True)
+        for _ in range(_RANGE_TRIES):
+            rig.scope.set_range(range_v)
+            traces = self.noise(Kind.SHOT).traces
+            needed_v = 2.1 * max(
+                abs(t.mean_code * t.volts_per_code + t.offset_v)
+                + crest * t.volts_per_code * float(t.codes[: 2**16].std())
+                for t in traces
+            )
+            if not needed_v > 0 or needed_v < range_v / 1000:
+                raise RunError("The scope sees no noise at all; check scope.channel and the cable.")
+            range_v, settled = needed_v, 0.5 < needed_v / range_v < 2
+            if settled:
+                rig.scope.set_range(range_v)
+                return range_v
+        raise RunError("The detector's noise does not hold still; set scope.range_v by hand.")
+
+    def light_on(self) -> None:
+        """Bias the modulator and switch both lasers on, with the shutter closed."""
+        self.rig.attenuator.set_shutter(False)
+        self.rig.bias.ramp_to(self.bench.modulator.bias_v)
+        self.rig.signal_laser.set_output(True)
+        self.rig.lo_laser.set_output(True)
+
+    def set_modulation(self) -> Modulation:
+        unit = self.rig.awg.limits.length_multiple
+        probe = self.alice.bare_band(unit * (_PROBE_SYMBOLS * self.plan.symbol_samples // unit))
+        modulation = set_modulation(self.rig, self.bench, probe, self.alice.peak_field)
+        self._field_scale = modulation.field_scale
+        self.alice.variance_error = modulation.variance_error
+        return modulation
+
+    def dark(self) -> Record:
+        self.rig.lo_laser.set_output(False)
+        return self.noise(Kind.DARK)
+
+    def noise(self, kind: Kind = Kind.SHOT) -> Record:
+        self.checkpoint()
+        self.rig.attenuator.set_shutter(False)
+        self.rig.scope.arm(triggered=False)
+        return self._fetch(kind, None)
+
+    def frame(self, kind: Kind, sent: Sent) -> Record:
+        self.checkpoint()
+        field = self.alice.field(sent)
+        field *= np.float32(1 / self._field_scale)
+        self.rig.modulator.load(field)
+        self.rig.attenuator.set_shutter(True)
+        self.rig.scope.arm(triggered=True)
+        self.rig.awg.play(loop=False)
+        return self._fetch(kind, sent)
+
+    def _fetch(self, kind: Kind, sent: Sent | None) -> Record:
+        time_s = self.rig.clock() - self._started_s
+        traces = tuple(
+            Trace(found.codes, found.volts_per_code, found.offset_v, self._rate_hz)
+            for found in self.rig.scope.fetch()
+        )
+        return Record(kind, time_s, traces[0].codes.size, traces, sent)
