@@ -1,11 +1,10 @@
 """The base of every procedure: it owns a rig, and leaves it safe whatever happens."""
 
 import contextlib
-import logging
+import signal
 import tempfile
 import threading
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pymeasure.experiment import Procedure, Results, Worker
@@ -17,9 +16,6 @@ from procedures.bench.model import Bench
 from procedures.errors import Aborted, InputError, RunError
 from procedures.rig import Rig
 from procedures.steps import Steps
-
-log = logging.getLogger(__name__)
-log.addHandler(logging.NullHandler())
 
 _POLL_S = 0.05
 
@@ -74,7 +70,7 @@ class BenchProcedure(Procedure):
             self.prepare()
             self.sleep(0)
             self.report("Connecting")
-            self.rig = Rig(self.bench, self.plan)
+            self.rig = Rig(self.bench)
             self.rig.connect(self.sleep)
             steps = Steps(self.rig, self.bench, self.plan, self.seed)
             steps.checkpoint = self.checkpoint
@@ -137,20 +133,36 @@ class Running:
         return True
 
 
-def perform(procedure: BenchProcedure, watch: Callable[[], None] = lambda: None) -> None:
-    """Run a procedure to its end. After Ctrl-C, further ones cannot cut the safe ending short."""
-    running = Running(procedure)
+@contextlib.contextmanager
+def deferred_interrupts() -> Iterator[list[int]]:
+    """List Ctrl-C and its like instead of raising them, which could cut a safe ending short."""
+    received: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    raising = [
+        number
+        for number in signal.valid_signals()
+        if is_main and signal.getsignal(number) is signal.default_int_handler
+    ]
+    for number in raising:
+        signal.signal(number, lambda number, _: received.append(number))
     try:
-        while not running.wait(_POLL_S):
-            watch()
-    except BaseException:
-        procedure.abort()
-        ended = False
-        while not ended:
-            with contextlib.suppress(KeyboardInterrupt):
-                time.sleep(_POLL_S)
-                ended = running.wait(0)
-        if procedure.unsafe:
-            procedure.raise_failure()
-        raise
+        yield received
+    finally:
+        for number in raising:
+            signal.signal(number, signal.default_int_handler)
+
+
+def perform(procedure: BenchProcedure, watch: Callable[[], None] = lambda: None) -> None:
+    """Run a procedure to its end, calling `watch` meanwhile. Ctrl-C is raised once all is safe."""
+    with deferred_interrupts() as interrupts:
+        running = Running(procedure)
+        try:
+            while not interrupts and not running.wait(_POLL_S):
+                watch()
+        finally:
+            procedure.abort()
+            while not running.wait(_POLL_S):
+                pass
+    if interrupts and not procedure.unsafe:
+        raise KeyboardInterrupt
     procedure.raise_failure()

@@ -9,8 +9,8 @@ from procedures.base import perform
 from procedures.bench.layout import record_samples
 from procedures.bench.model import Bench
 from procedures.capture.writer import capture_bytes, check_space
-from procedures.records import Kind, Setup
 from procedures.recording import RecordingProcedure
+from procedures.records import Kind, Setup
 from procedures.steps import Steps
 
 

@@ -2,8 +2,10 @@
 
 import codecs
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator
+from datetime import datetime
 from pathlib import Path
 from typing import BinaryIO
 
@@ -52,6 +54,13 @@ def read_text(path: Path, max_bytes: int) -> str:
     data = path.read_bytes()
     text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0").lstrip("\ufeff")
+
+
+def fresh_name(stem: str, suffix: str = ".h5") -> Path:
+    """Return a name in the working folder that carries the time and is not taken."""
+    stamp = f"{stem}-{datetime.now():%Y%m%d-%H%M%S}"
+    names = (Path(f"{stamp}{f'-{n}' * (n > 1)}{suffix}") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())
 
 
 def check_new(path: Path) -> None:

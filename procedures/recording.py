@@ -1,7 +1,6 @@
 """Procedures that keep a capture and analyse it as it grows."""
 
 import dataclasses
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -21,13 +20,6 @@ from procedures.steps import Steps
 
 _DARK_RECORDS = 2
 _EXTRA_PILOT_FRAMES = 2
-
-
-def fresh_name(stem: str, suffix: str = ".h5") -> Path:
-    """Return a name in the working folder that carries the time and is not taken."""
-    stamp = f"{stem}-{datetime.now():%Y%m%d-%H%M%S}"
-    names = (Path(f"{stamp}{f'-{n}' * (n > 1)}{suffix}") for n in range(1, 10_000))
-    return next(name for name in names if not name.exists())
 
 
 class RecordingProcedure(BenchProcedure):

@@ -1,14 +1,14 @@
 """Analysing a capture again, through the code that analysed it live."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.bench.layout import check_scope_rate
-from procedures.bench.loading import Overrides, parse_settings, with_settings
+from procedures.bench.loading import Overrides, all_keys, parse_settings, with_settings
 from procedures.capture.reader import Capture, DamagedRecord, open_capture
 from procedures.errors import InputError
 from procedures.records import Kind, Reception, Record
@@ -17,18 +17,21 @@ RECEIVER_SETTINGS = ("receiver.beat_search_hz", "receiver.linewidth_hz")
 ANALYSIS_SETTINGS = ("detector.efficiency", "selection.", *RECEIVER_SETTINGS)
 
 
+def check_changeable(keys: Iterable[str], allowed: tuple[str, ...], moment: str) -> None:
+    for key in keys:
+        if key in all_keys() and not key.startswith(allowed):
+            names = ", ".join(name + "*" * name.endswith(".") for name in allowed)
+            raise InputError(f"{key} was fixed when {moment}. These can change: {names}.")
+
+
 class Replay:
     """Feeds a capture's records to an analysis, in order."""
 
     def __init__(self, capture: Capture, settings: Overrides = ()) -> None:
         changed = parse_settings(settings)
+        check_changeable(changed, ANALYSIS_SETTINGS, "the data were taken")
         bench = with_settings(capture.setup.bench, changed)
         for key in changed:
-            if not key.startswith(ANALYSIS_SETTINGS):
-                allowed = ", ".join(name + "*" * name.endswith(".") for name in ANALYSIS_SETTINGS)
-                raise InputError(
-                    f"{key} was fixed when the data were taken. These can change: {allowed}."
-                )
             if key in RECEIVER_SETTINGS and not capture.has_raw:
                 raise InputError(f"{key} needs ADC codes, and {capture.path} was stored without.")
         setup = dataclasses.replace(capture.setup, bench=bench)

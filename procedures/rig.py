@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from calibration.modem.frame import FramePlan
 from instruments import catalog, roles
 from instruments.connection import Connection
 from instruments.modulator import Electrodes, IQModulator
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Rig:
-    def __init__(self, bench: Bench, plan: FramePlan) -> None:
+    def __init__(self, bench: Bench) -> None:
         """Start the simulated instruments if the bench has them. No command is sent yet."""
         self.simulated: SimulatedBench | None = None
         self.clock: Callable[[], float] = time.monotonic
@@ -24,7 +23,7 @@ class Rig:
         if bench.is_simulated:
             from procedures.simulation import simulate
 
-            self.simulated = simulate(bench, plan)
+            self.simulated = simulate(bench)
             addresses, self.clock = self.simulated.addresses, self.simulated.world.clock
             backend = "@py"
 

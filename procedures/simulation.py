@@ -1,14 +1,30 @@
 """Building the simulated bench that a bench file describes."""
 
-from calibration.modem.frame import FramePlan
 from instruments.simulated.bench import SimulatedBench
 from instruments.simulated.settings import Hardware
+from procedures.bench.hardware import SIMULATED
+from procedures.bench.layout import frame_plan
+from procedures.bench.loading import Overrides, with_settings
 from procedures.bench.model import Bench
 from procedures.errors import InputError
 
 
-def simulate(bench: Bench, plan: FramePlan, first_port: int = 0) -> SimulatedBench:
+def as_simulated(bench: Bench, settings: Overrides = ()) -> Bench:
+    """Return the same bench with every instrument replaced by its twin."""
+    addresses = {f"{name}.address": SIMULATED for name in bench.devices}
+    return with_settings(with_settings(bench, addresses), settings)
+
+
+def as_served(bench: Bench, served: SimulatedBench) -> Bench:
+    """Return the bench through which another process reaches the twins, as if they were real."""
+    addresses = {f"{name}.address": address for name, address in served.addresses.items()}
+    damage_w = bench.balanced_detector.damage_power_w
+    return with_settings(bench, addresses | {"detector.damage_power_w": damage_w})
+
+
+def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
     """Start a server on loopback for each of the bench's instruments."""
+    plan = frame_plan(bench)
     hardware = Hardware(
         receiver=bench.receiver.kind,
         efficiency=bench.detector.efficiency,

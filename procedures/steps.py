@@ -8,6 +8,7 @@ import numpy as np
 from calibration.modem.frame import FramePlan
 from calibration.modem.trace import Trace
 from instruments.detector import watts
+from instruments.errors import InstrumentError, LinkError
 from procedures.alice import Alice
 from procedures.bench.layout import record_samples
 from procedures.bench.model import Bench
@@ -69,7 +70,7 @@ class Steps:
         )
         rig.lo_laser.set_output(True)
         for _ in range(_RANGE_TRIES):
-            rig.scope.set_range(range_v)
+            self._try_range(range_v)
             traces = self.noise(Kind.SHOT).traces
             needed_v = 2.1 * max(
                 abs(t.mean_code * t.volts_per_code + t.offset_v)
@@ -80,9 +81,21 @@ class Steps:
                 raise RunError("The scope sees no noise at all; check scope.channel and the cable.")
             range_v, settled = needed_v, 0.5 < needed_v / range_v < 2
             if settled:
-                rig.scope.set_range(range_v)
+                self._try_range(range_v)
                 return range_v
         raise RunError("The detector's noise does not hold still; set scope.range_v by hand.")
+
+    def _try_range(self, range_v: float) -> None:
+        try:
+            self.rig.scope.set_range(range_v)
+        except LinkError:
+            raise
+        except InstrumentError as error:
+            raise RunError(
+                f"A range of {range_v:.3g} V is out of reach ({error}). Check "
+                "detector.gain_v_per_a, transmitter.modulation_variance and lo_laser.power_dbm, "
+                "or set scope.range_v."
+            ) from error
 
     def light_on(self) -> None:
         """Bias the modulator and switch both lasers on, with the shutter closed."""

@@ -101,8 +101,8 @@ class Demodulator:
         plan = self.plan
         stretch = self.sample_rate_hz / plan.sample_rate_hz * clock_ratio
         advance = _ADVANCE_PREFIXES * plan.prefix_samples
-        opens = (plan.guard_symbols + np.arange(plan.rows)) * plan.symbol_samples
-        opens = opens + plan.prefix_samples - advance
+        symbols = (plan.guard_symbols + np.arange(plan.rows)) * plan.symbol_samples
+        opens = symbols + plan.prefix_samples - advance
         by_row = np.exp(2j * np.pi * plan.phase_tone_bin * opens / plan.fft_size)
         by_column = np.exp(2j * np.pi * plan.bins * advance / plan.fft_size)
         # A longer window averages more noise away than the noise records' nominal one.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from calibration.modem.receiver import Receiver
-from calibration.modem.trace import Rejected
-from procedures.records import Reception, Record, Setup
+from calibration.modem.trace import Rejected, Trace
+from procedures.records import Reception, Record, Sent, Setup
 
 
 class FrontEnd:
@@ -21,14 +21,20 @@ class FrontEnd:
             wanted.linewidth_hz,
         )
 
+    def locate(self, traces: tuple[Trace, ...], sent: Sent) -> float | None:
+        """Return the sample at which the first frame begins, if there is one."""
+        return self.receiver.locate(traces[0], self._preamble(sent))
+
+    def _preamble(self, sent: Sent) -> np.ndarray:
+        return sent.symbols[0, : self._plan.preamble_symbols]
+
     def receive(self, record: Record) -> Reception:
         (trace,) = record.traces
         try:
             if record.sent is None:
                 spectrum = self.receiver.noise(trace)
                 return Reception(spectrum=spectrum, noise_in_steps=trace.noise_in_steps())
-            preamble = record.sent.symbols[0, : self._plan.preamble_symbols]
-            quadratures, lock = self.receiver.frame(trace, preamble)
+            quadratures, lock = self.receiver.frame(trace, self._preamble(record.sent))
         except Rejected as rejection:
             return Reception(rejection=str(rejection))
         return Reception(quadratures[np.newaxis], lock)

@@ -1,11 +1,12 @@
 """What an analysis reports. `--json`, the summary and the tables all read from here."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from procedures.plain import plain
 
 
 @dataclass(frozen=True)
@@ -87,16 +88,3 @@ class Result:
 
     def as_json(self) -> dict[str, Any]:
         return dict(plain(self))
-
-
-def plain(value: Any) -> Any:
-    """Return dataclasses, arrays and NaN as the dicts, lists and None of JSON."""
-    if dataclasses.is_dataclass(value):
-        return plain(vars(value))
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

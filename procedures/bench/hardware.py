@@ -16,7 +16,7 @@ class Device(Section):
     role: ClassVar[str]
 
     model: str
-    address: str = Field(SIMULATED, pattern=r"^[ -~]{1,200}$")
+    address: str = Field(default=SIMULATED, pattern=r"^[ -~]{1,200}$")
     """A VISA resource such as "TCPIP0::192.0.2.10::inst0::INSTR", or "simulated"."""
 
     @field_validator("model")
@@ -37,24 +37,24 @@ class Laser(Device):
     role = "laser"
 
     model: str = "N7711A"
-    port: int = Field(1, ge=1, le=4)
+    port: int = Field(default=1, ge=1, le=4)
     """Which output, on a laser with several."""
-    max_power_dbm: float = Field(13.0, ge=-40, le=30)
+    max_power_dbm: float = Field(default=13.0, ge=-40, le=30)
     """No procedure sets more."""
 
 
 class SignalLaser(Laser):
     """Alice's laser."""
 
-    power_dbm: float = Field(10.0, ge=-40, le=30)
-    frequency_hz: float = Field(193.4e12, ge=150e12, le=400e12)
+    power_dbm: float = Field(default=10.0, ge=-40, le=30)
+    frequency_hz: float = Field(default=193.4e12, ge=150e12, le=400e12)
 
 
 class LoLaser(Laser):
     """Bob's local oscillator, tuned receiver.lo_offset_hz below the signal laser."""
 
-    power_dbm: float = Field(9.0, ge=-40, le=30)
-    trim_hz: float = Field(0.0, ge=-5e9, le=5e9)
+    power_dbm: float = Field(default=9.0, ge=-40, le=30)
+    trim_hz: float = Field(default=0.0, ge=-5e9, le=5e9)
     """Added to its frequency, to make up for the two lasers' tuning errors."""
 
 
@@ -64,9 +64,9 @@ class Awg(Device):
     role = "awg"
 
     model: str = "M8190A"
-    sample_rate_hz: float | None = Field(None, ge=1e6, le=1e11, examples=[2e9])
+    sample_rate_hz: float | None = Field(default=None, ge=1e6, le=1e11, examples=[2e9])
     """Without it: 2 GS/s, or the model's greatest rate."""
-    amplitude_v: float = Field(0.4, gt=0, le=10)
+    amplitude_v: float = Field(default=0.4, gt=0, le=10)
     """Peak to peak."""
     external_clock: bool = False
     """Lock to 10 MHz at the reference input."""
@@ -75,17 +75,17 @@ class Awg(Device):
 class Modulator(Section):
     """The IQ modulator and its driver amplifiers."""
 
-    rf_v_pi: float = Field(5.0, gt=0, le=100)
+    rf_v_pi: float = Field(default=5.0, gt=0, le=100)
     """In volts, at the modulator's RF inputs."""
-    driver_gain_db: float = Field(20.0, ge=-40, le=60)
+    driver_gain_db: float = Field(default=20.0, ge=-40, le=60)
     bias_v_pi: tuple[PositiveFloat, PositiveFloat, PositiveFloat] = (6.0, 6.0, 9.5)
     """In volts, for I, Q and their phase."""
     bias_v: tuple[Volts, Volts, Volts] = (4.1, 7.3, 5.2)
     """The nulls of I and Q, and the quadrature point."""
-    max_bias_v: float = Field(16.0, gt=0, le=32)
+    max_bias_v: float = Field(default=16.0, gt=0, le=32)
     """Never exceeded. Take it from the modulator's data sheet."""
-    ramp_v_per_s: float = Field(20.0, gt=0, le=1e6)
-    max_input_dbm: float = Field(20.0, le=40)
+    ramp_v_per_s: float = Field(default=20.0, gt=0, le=1e6)
+    max_input_dbm: float = Field(default=20.0, le=40)
     """The optical damage limit."""
 
 
@@ -105,7 +105,7 @@ class Attenuator(Device):
     role = "attenuator"
 
     model: str = "N7764A"
-    port: int = Field(1, ge=1, le=4)
+    port: int = Field(default=1, ge=1, le=4)
 
 
 class PowerMeter(Device):
@@ -114,21 +114,21 @@ class PowerMeter(Device):
     role = "power_meter"
 
     model: str = "PM100D"
-    tap_db: float = Field(30.0, ge=-40, le=80)
+    tap_db: float = Field(default=30.0, ge=-40, le=80)
     """The power at the meter over the power into the channel. An error here is an error in T."""
-    readings: int = Field(8, ge=4, le=1000)
+    readings: int = Field(default=8, ge=4, le=1000)
     """Averaged for each measurement of V_A."""
 
 
 class Detector(Section):
     """The balanced detector, from its data sheet."""
 
-    efficiency: float = Field(0.7, gt=0, le=1)
+    efficiency: float = Field(default=0.7, gt=0, le=1)
     """From the channel's end to the photocurrent. An error here is an error in T."""
-    gain_v_per_a: float = Field(16e3, ge=1, le=1e9)
+    gain_v_per_a: float = Field(default=16e3, ge=1, le=1e9)
     """Into 50 ohm."""
-    bandwidth_hz: float = Field(1.2e9, ge=1e6, le=1e11)
-    damage_power_w: float | None = Field(None, gt=0, le=1, examples=[0.01])
+    bandwidth_hz: float = Field(default=1.2e9, ge=1e6, le=1e11)
+    damage_power_w: float | None = Field(default=None, gt=0, le=1, examples=[0.01])
     """Of each diode. A real bench must state it, from the unit's own data sheet."""
 
 
@@ -139,19 +139,19 @@ class Scope(Device):
 
     model: str = "Infiniium"
     channel: Channel = 1
-    sample_rate_hz: float = Field(2.5e9, ge=1e6, le=2e11)
-    range_v: float | None = Field(None, gt=0, le=100, examples=[0.8])
+    sample_rate_hz: float = Field(default=2.5e9, ge=1e6, le=2e11)
+    range_v: float | None = Field(default=None, gt=0, le=100, examples=[0.8])
     """Full scale, peak to peak. Without it, it is set from the measured shot noise."""
-    trigger_channel: Channel | None = Field(None, examples=[4])
+    trigger_channel: Channel | None = Field(default=None, examples=[4])
     """Without it, the auxiliary input."""
-    trigger_level_v: float = Field(0.25, ge=-5, le=5)
-    max_delay_s: float = Field(2e-5, ge=0, le=0.01)
+    trigger_level_v: float = Field(default=0.25, ge=-5, le=5)
+    max_delay_s: float = Field(default=2e-5, ge=0, le=0.01)
     """The longest time from the trigger to the frame's arrival; 5 us for each km of fibre."""
 
 
 class Visa(Section):
     """How instruments are reached."""
 
-    backend: str = Field("@py", max_length=500)
+    backend: str = Field(default="@py", max_length=500)
     """Either "@py" for pyvisa-py, or "@ivi" for the VISA library of Keysight or NI."""
-    timeout_s: float = Field(5.0, ge=0.05, le=600)
+    timeout_s: float = Field(default=5.0, ge=0.05, le=600)

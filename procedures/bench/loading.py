@@ -121,12 +121,10 @@ def all_keys() -> list[str]:
 def _validated(tables: dict[str, Any], settings: Overrides, prefix: str = "") -> Bench:
     parsed = parse_settings(settings)
     for key, value in parsed.items():
-        section, dot, name = key.partition(".")
-        if key not in all_keys() and (dot or key not in Bench.model_fields):
+        if key not in all_keys():
             raise InputError(_unknown(key))
-        if not dot:
-            tables[section] = value
-        elif isinstance(tables.setdefault(section, {}), dict):
+        section, _, name = key.partition(".")
+        if isinstance(tables.setdefault(section, {}), dict):
             tables[section][name] = value
     try:
         bench = Bench.model_validate(tables)

@@ -13,38 +13,38 @@ class Transmitter(Section):
     Those left out shrink by powers of two until they fit the AWG.
     """
 
-    modulation_variance: float = Field(5.0, ge=0.01, le=1e4)
+    modulation_variance: float = Field(default=5.0, ge=0.01, le=1e4)
     """V_A per quadrature, in shot-noise units."""
-    subcarriers: int = Field(128, ge=2, le=4096)
-    spacing_hz: float | None = Field(None, ge=1e4, le=1e9, examples=[1.953125e6])
+    subcarriers: int = Field(default=128, ge=2, le=4096)
+    spacing_hz: float | None = Field(default=None, ge=1e4, le=1e9, examples=[1.953125e6])
     """It must divide the AWG's rate. Without it, it shrinks to keep the band within 250 MHz."""
-    first_subcarrier_hz: float | None = Field(None, gt=0, le=1e11, examples=[78.125e6])
-    prefix_fraction: float = Field(0.0625, ge=0.01, le=0.5)
+    first_subcarrier_hz: float | None = Field(default=None, gt=0, le=1e11, examples=[78.125e6])
+    prefix_fraction: float = Field(default=0.0625, ge=0.01, le=0.5)
     """The cyclic prefix over the symbol. Echoes must arrive within half of it."""
-    phase_tone_gap_hz: float | None = Field(None, gt=0, le=1e11, examples=[101.5625e6])
+    phase_tone_gap_hz: float | None = Field(default=None, gt=0, le=1e11, examples=[101.5625e6])
     """From the last subcarrier up to the tone that tracks the lasers' phase."""
-    phase_tone_db: float = Field(12.0, ge=-20, le=30)
+    phase_tone_db: float = Field(default=12.0, ge=-20, le=30)
     """Its power over that of all subcarriers at V_A."""
-    clock_tone_hz: float | None = Field(None, gt=0, le=1e11, examples=[31.25e6])
+    clock_tone_hz: float | None = Field(default=None, gt=0, le=1e11, examples=[31.25e6])
     """Below the band. The distance of the two tones gives the clock error."""
-    clock_tone_db: float = Field(0.0, ge=-20, le=30)
+    clock_tone_db: float = Field(default=0.0, ge=-20, le=30)
 
 
 class Frame(Section):
     """What a frame holds."""
 
-    duration_s: float = Field(1e-3, ge=1e-5, le=0.1)
+    duration_s: float = Field(default=1e-3, ge=1e-5, le=0.1)
     """Rounded up to the AWG's length rule."""
-    preamble_symbols: int = Field(32, ge=8, le=4096)
-    pilot_symbols: int = Field(64, ge=0, le=65536)
+    preamble_symbols: int = Field(default=32, ge=8, le=4096)
+    pilot_symbols: int = Field(default=64, ge=0, le=65536)
 
 
 class Pilots(Section):
     """Estimating the sub-channels' gains."""
 
-    power_db: float = Field(3.0, ge=-30, le=20)
+    power_db: float = Field(default=3.0, ge=-30, le=20)
     """Over the data's power. The preamble has it too."""
-    frames: int = Field(2, ge=1, le=1000)
+    frames: int = Field(default=2, ge=1, le=1000)
     """Frames of pilots alone, before sub-channels are selected."""
 
 
@@ -52,7 +52,7 @@ class Selection(Section):
     """Which sub-channels carry data."""
 
     rule: Literal["threshold", "all"] = "threshold"
-    max_noise_to_gain: float | None = Field(None, gt=0, examples=[7.0])
+    max_noise_to_gain: float | None = Field(default=None, gt=0, examples=[7.0])
     """All noise per quadrature, referred to Alice. Without it, 1.4 times the median."""
 
 
@@ -60,20 +60,20 @@ class Receiver(Section):
     """Bob's detection."""
 
     kind: Literal["rf-heterodyne"] = "rf-heterodyne"
-    lo_offset_hz: float = Field(250e6, ge=0, le=5e9)
+    lo_offset_hz: float = Field(default=250e6, ge=0, le=5e9)
     """Where the waveform's 0 Hz appears on the scope."""
-    beat_search_hz: float = Field(25e6, ge=1e5, le=1e9)
+    beat_search_hz: float = Field(default=25e6, ge=1e5, le=1e9)
     """How far from there the receiver looks for it."""
-    linewidth_hz: float | None = Field(None, gt=0, le=1e7, examples=[200.0])
+    linewidth_hz: float | None = Field(default=None, gt=0, le=1e7, examples=[200.0])
     """Sets the phase tracker. Without it, it is measured in each frame."""
 
 
 class Run(Section):
     """How much is recorded."""
 
-    frames: int = Field(8, ge=1, le=10_000_000)
+    frames: int = Field(default=8, ge=1, le=10_000_000)
     """Data frames."""
     store_raw: bool = True
     """Keep the ADC codes. Without them, a capture is reprocessed from its quadratures."""
-    note: str = Field("", max_length=10_000)
+    note: str = Field(default="", max_length=10_000)
     """For the lab book."""

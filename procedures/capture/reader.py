@@ -163,9 +163,10 @@ class Capture:
             raise DamagedRecord("it is damaged: its row of /records makes no sense")
         traces: tuple[Trace, ...] = ()
         if raw and self.has_raw:
+            stored = zip(self._entry("adc/codes", number), *scaling.tolist(), strict=False)
+            rate_hz = self.setup.sample_rate_hz
             traces = tuple(
-                Trace(codes[:samples], *scaling[:, detector].tolist(), self.setup.sample_rate_hz)
-                for detector, codes in enumerate(self._entry("adc/codes", number))
+                Trace(codes[:samples], step, zero, rate_hz) for codes, step, zero in stored
             )
         sent = None
         if kind.is_frame:

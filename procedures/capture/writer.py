@@ -16,10 +16,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from procedures.analysis.result import plain
 from procedures.capture import layout
 from procedures.errors import InputError, RunError
 from procedures.files import check_new
+from procedures.plain import plain
 from procedures.records import Reception, Record, Setup
 
 _SPARE_BYTES = 2**24

@@ -1,0 +1,80 @@
+"""The `labapp` command. Commands import what they need when they run, so that help is quick."""
+
+import os
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from instruments.errors import InstrumentError
+from labapp.commands import bench, offline
+from procedures.errors import Aborted, InputError, RunError
+
+app = typer.Typer(
+    help="Run a multicarrier CV-QKD bench, and analyse what it records.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    bench.run,
+    bench.init,
+    bench.simulate,
+    offline.reprocess,
+    offline.inspect,
+    offline.waveform,
+    offline.import_,
+):
+    app.command(_command.__name__.rstrip("_"))(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib import metadata
+
+        print(f"labapp {metadata.version('labapp')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    from labapp.console import printable
+
+    print(printable(f"Error: {message}"), file=sys.stderr)
+    sys.exit(status)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # A terminated run must end as safely as an interrupted one.
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(arguments, prog_name="labapp")
+    except InputError as error:
+        _fail(error, 2)
+    except (RunError, InstrumentError) as error:
+        _fail(error, 1)
+    except (KeyboardInterrupt, Aborted):
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        _fail(f"{error.filename or 'The system'}: {error.strerror or error}.", 1)
+    except MemoryError:
+        _fail("There is not enough memory; shorten frame.duration_s.", 1)

@@ -1,0 +1,101 @@
+"""Commands that work on files."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
+
+
+def reprocess(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE.h5...", help="Captures.")],
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Analyse captures again from their stored samples. They are never changed."""
+    from labapp import console, summary
+    from procedures import reprocessing
+
+    results = []
+    for path in files:
+        with console.progress(f"Reprocessing {path.name}") as advance:
+            results.append(reprocessing.reprocess(path, settings or (), advance))
+    if len(results) == 1:
+        summary.show_result(results[0], as_json)
+        return
+    if as_json:
+        console.print_json(results)
+    else:
+        for result in results:
+            summary.print_result(result)
+    for result in results:
+        summary.require_measured(result)
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A capture or a scope file.")], as_json: Json = False
+) -> None:
+    """Describe a capture or a scope file."""
+    from labapp import console
+    from procedures.inspection import describe
+
+    description = describe(file)
+    if as_json:
+        console.print_json(description)
+    else:
+        console.print_tree({k: v for k, v in description.items() if k not in ("bench", "events")})
+
+
+def waveform(
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="NAME", help="The files' name, without suffix."),
+    ],
+    seed: Seed = None,
+    bench: BenchFile = None,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Export one frame, to load into an AWG by hand."""
+    from labapp import console
+    from procedures.bench.loading import load_bench
+    from procedures.waveform import export_waveform
+
+    export = export_waveform(load_bench(bench, settings or ()), output, seed)
+    if as_json:
+        console.print_json(export)
+        return
+    console.say(
+        f"Wrote {', '.join(export.files)}.\n"
+        f"Play its {export.samples} samples at {export.sample_rate_hz / 1e9:g} GS/s "
+        f"({export.duration_s * 1e3:.4g} ms), with {export.mean_power_w:.4g} W into the channel "
+        f"and the LO {export.lo_offset_hz / 1e6:g} MHz below the signal laser."
+    )
+
+
+def import_(
+    waveform: Annotated[Path, typer.Option(metavar="NAME.sigmf-meta", help="The exported frame.")],
+    signal: Annotated[list[Path], typer.Option(metavar="F", help="A trace of it; may repeat.")],
+    shot: Annotated[
+        list[Path], typer.Option(metavar="F", help="LO on, signal blocked; may repeat.")
+    ],
+    dark: Annotated[list[Path], typer.Option(metavar="F", help="LO off; may repeat.")],
+    sample_rate: Annotated[
+        float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
+    ] = None,
+    output: NewCapture = None,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Make a capture from saved traces, and analyse it."""
+    from labapp import console, summary
+    from procedures.files import fresh_name
+    from procedures.importing import import_traces
+
+    with console.progress("Importing") as advance:
+        target = output or fresh_name("import")
+        result = import_traces(
+            waveform, signal, shot, dark, target, sample_rate, settings or (), advance
+        )
+    summary.show_result(result, as_json)

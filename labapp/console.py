@@ -1,0 +1,94 @@
+"""Talking to the terminal. Results go to standard output, all else to standard error."""
+
+import contextlib
+import json
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from procedures.plain import plain
+
+if TYPE_CHECKING:
+    from procedures.base import BenchProcedure
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: str) -> str:
+    """File names, notes and instruments' replies must not steer the terminal."""
+    return _CONTROL.sub("?", text)
+
+
+def say(text: str = "") -> None:
+    print(printable(text), flush=True)
+
+
+def note(text: str) -> None:
+    with contextlib.suppress(OSError):  # a closed terminal must not stop a run from ending
+        print(printable(text), file=sys.stderr, flush=True)
+
+
+def print_json(value: object, indent: int | None = 1) -> None:
+    print(json.dumps(plain(value), indent=indent, allow_nan=False), flush=True)
+
+
+def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _cell(value: object) -> str:
+    return f"{value:.9g}" if isinstance(value, float) else "-" if value is None else str(value)
+
+
+def print_tree(tree: dict[str, Any], indent: str = "") -> None:
+    for key, value in plain(tree).items():
+        if value in ("", [], {}):
+            continue
+        if isinstance(value, dict):
+            say(f"{indent}{key}:")
+            print_tree(value, indent + "  ")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            say(f"{indent}{key}:")
+            rows = [[_cell(cell) for cell in row.values()] for row in value]
+            print_table([list(value[0]), *rows], indent + "  ")
+        else:
+            say(f"{indent}{key}: {_cell(value)}")
+
+
+@contextlib.contextmanager
+def progress(title: str) -> Iterator[Callable[..., None]]:
+    """Yield `advance(fraction, stage)`: a bar on a terminal, and a line per stage in a log."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+    terminal = Console(stderr=True)
+    columns = BarColumn(), TimeRemainingColumn(), TextColumn("{task.description}", markup=False)
+    shown = ""
+    with Progress(
+        *columns, console=terminal, transient=True, disable=not terminal.is_terminal
+    ) as bar:
+        task = bar.add_task(printable(title), total=1.0)
+
+        def advance(fraction: float, stage: str = title) -> None:
+            nonlocal shown
+            bar.update(task, completed=fraction, description=printable(stage))
+            if stage != shown and not terminal.is_terminal:
+                note(stage)
+            shown = stage
+
+        yield advance
+
+
+def perform_with_progress(procedure: "BenchProcedure") -> None:
+    from procedures.base import perform
+
+    try:
+        with progress("Starting") as advance:
+            perform(procedure, lambda: advance(procedure.fraction, procedure.stage))
+    except KeyboardInterrupt:
+        note("Interrupted; the bench is safe.")
+        raise

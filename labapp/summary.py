@@ -1,0 +1,59 @@
+"""Printing a result."""
+
+import numpy as np
+
+from labapp import console
+from labapp.wording import result_rows, with_error
+from procedures.analysis.result import Result
+from procedures.errors import RunError
+
+_TABLE_ROWS = 8
+
+
+def show_result(result: Result, as_json: bool) -> None:
+    if as_json:
+        console.print_json(result)
+    else:
+        print_result(result)
+    require_measured(result)
+
+
+def require_measured(result: Result) -> None:
+    if not result.measured:
+        reasons = dict.fromkeys(f"{r.kind} record: {r.reason}" for r in result.rejections)
+        cause = "".join(f"\n  {reason}." for reason in list(reasons)[:3])
+        raise RunError(f"{result.capture} has no usable data frame.{cause}")
+
+
+def print_result(result: Result) -> None:
+    origin = " (simulated bench)" if result.origin == "simulated" else ""
+    console.say(f"{result.capture}: {result.receiver}{origin}")
+    console.print_table(result_rows(result), "  ")
+    if result.measured:
+        console.say()
+        _print_subchannels(result)
+    for warning in result.warnings:
+        console.say(f"Warning: {warning}")
+
+
+def _print_subchannels(result: Result) -> None:
+    count = len(result.subchannels)
+    shown = [
+        result.subchannels[i]
+        for i in np.unique(np.linspace(0, count - 1, _TABLE_ROWS + 1).round().astype(int))
+    ]
+    rows = [
+        (
+            sub.index,
+            f"{sub.frequency_hz / 1e6:.1f}",
+            with_error(sub.transmittance, sub.transmittance_stderr),
+            with_error(sub.excess_noise, sub.excess_noise_stderr),
+            "yes" if sub.selected else "no",
+        )
+        for sub in shown
+    ]
+    console.print_table(
+        [("Sub-channel", "MHz", "Transmittance", "Excess noise", "Used"), *rows], "  "
+    )
+    if len(shown) < count:
+        console.say(f"  --json lists all {count}.")

@@ -1,0 +1,119 @@
+"""One self-contained frame as SigMF, for benches that are run by hand."""
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from calibration.modem.frame import FramePlan
+from calibration.modem.transmitter import symbols_of_field
+from instruments.detector import PLANCK
+from procedures.alice import Alice
+from procedures.bench.layout import checked_plan, frame_plan, powers
+from procedures.bench.loading import stored_bench
+from procedures.bench.model import Bench
+from procedures.errors import InputError
+from procedures.files import check_new, create, input_size
+from procedures.records import Sent
+from procedures.scope_files import sigmf
+from procedures.scope_files.opening import naming
+
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Export:
+    files: tuple[str, ...]
+    samples: int
+    sample_rate_hz: float
+    duration_s: float
+    field_scale: float
+    mean_power_w: float  # into the channel, with the frame looped
+    lo_offset_hz: float
+
+
+@dataclass(frozen=True)
+class Waveform:
+    bench: Bench
+    plan: FramePlan
+    sent: Sent
+
+
+def _pair(name: Path) -> tuple[Path, Path]:
+    stem = name.name.removesuffix(sigmf.META).removesuffix(sigmf.DATA)
+    return name.parent / (stem + sigmf.META), name.parent / (stem + sigmf.DATA)
+
+
+def export_waveform(bench: Bench, name: Path, seed: int | None = None) -> Export:
+    """Write a frame with data on every sub-channel as NAME.sigmf-meta and NAME.sigmf-data."""
+    plan = frame_plan(bench)
+    meta_path, data_path = _pair(name)
+    check_new(meta_path)
+    check_new(data_path)
+    alice = Alice(bench, plan, seed)
+    field = alice.field(alice.data_frame(np.ones(plan.subcarriers, bool)))
+    samples = (field / np.float32(alice.peak_field)).astype("<c8")
+    meta = {
+        "global": {
+            "core:datatype": "cf32_le",
+            "core:version": "1.2.0",
+            "core:sample_rate": plan.sample_rate_hz,
+            "core:sha512": hashlib.sha512(samples.data).hexdigest(),
+            "core:recorder": f"labapp {metadata.version('labapp')}",
+            "core:extensions": [{"name": "labapp", "version": f"{_VERSION}.0.0", "optional": True}],
+            "labapp:format_version": _VERSION,
+            "labapp:field_scale": alice.peak_field,
+            "labapp:lo_offset_hz": bench.receiver.lo_offset_hz,
+            "labapp:frame_plan": dataclasses.asdict(plan),
+            "labapp:bench": bench.model_dump(exclude={"simulation"}),
+        },
+        "captures": [{"core:sample_start": 0}],
+        "annotations": [],
+    }
+    with create(meta_path) as meta_file, create(data_path, private=True) as data_file:
+        data_file.write(samples.data)
+        meta_file.write(json.dumps(meta, indent=1).encode() + b"\n")
+    flux = float(np.mean(np.abs(field) ** 2, dtype=float))
+    return Export(
+        files=(str(meta_path), str(data_path)),
+        samples=plan.samples,
+        sample_rate_hz=plan.sample_rate_hz,
+        duration_s=plan.duration_s,
+        field_scale=alice.peak_field,
+        mean_power_w=flux * PLANCK * bench.signal_laser.frequency_hz,
+        lo_offset_hz=bench.receiver.lo_offset_hz,
+    )
+
+
+def read_waveform(name: Path) -> Waveform:
+    """Recover Alice's symbols from the samples themselves, so that no seed is ever needed."""
+    meta_path, data_path = _pair(name)
+    if name.suffix != sigmf.DATA and name.is_file():
+        meta_path, data_path = name, name.with_suffix(sigmf.DATA)
+    with naming(meta_path):
+        described = sigmf.read_meta(meta_path)["global"]
+        if "labapp:frame_plan" not in described:
+            raise InputError(f"{meta_path} was not written by `labapp waveform`; give that file.")
+        if described["labapp:format_version"] > _VERSION:
+            raise InputError(f"{meta_path} comes from a newer labapp; upgrade.")
+        plan = checked_plan(described["labapp:frame_plan"])
+        tables = described["labapp:bench"]
+        tables["receiver"]["lo_offset_hz"] = described["labapp:lo_offset_hz"]
+        field_scale = float(described["labapp:field_scale"])
+        if not 1e-3 < field_scale < 1e12:
+            raise InputError(f"{meta_path}: labapp:field_scale = {field_scale:g} is impossible.")
+        data = data_path.read_bytes() if input_size(data_path) == 8 * plan.samples else b""
+        if hashlib.sha512(data).hexdigest() != described["core:sha512"].lower():
+            raise InputError(
+                f"{data_path} is damaged, or belongs to another {sigmf.META}; copy both again."
+            )
+        bench = stored_bench(tables, meta_path)
+        symbols = symbols_of_field(plan, np.frombuffer(data, "<c8") * np.float32(field_scale))
+    # The preamble has a fixed power over V_A, so a corrected field_scale corrects V_A too.
+    preamble = np.mean(np.abs(symbols[: plan.preamble_symbols].astype(complex)) ** 2)
+    variance = float(f"{preamble / 2 / powers(bench).pilot:.6g}")
+    return Waveform(bench, plan, Sent(symbols[np.newaxis], np.full(plan.subcarriers, variance)))

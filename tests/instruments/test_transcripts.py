@@ -1,0 +1,115 @@
+"""The commands on the wire, against the makers' documented ones."""
+
+import numpy as np
+import pytest
+from pymeasure.test import expected_protocol
+
+from instruments import InstrumentError, LinkError
+from instruments.keysight.infiniium import Infiniium
+from instruments.keysight.m8190a import M8190A
+from instruments.keysight.n77xx import N7711A, N7764A
+from instruments.rohde_schwarz.hmp4040 import HMP4040
+from instruments.thorlabs.pm100d import PM100D
+from tests.instruments.wire import checked
+
+
+def test_n7711a_tunes_in_grid_mode_with_every_digit():
+    script = [
+        *checked(
+            ":SOUR2:POW:STAT 0",
+            ":SOUR2:FREQ:AUTO 0",
+            ":SOUR2:FREQ:REF 193414489000000",
+            ":SOUR2:FREQ:CHAN 0",
+            ":SOUR2:FREQ:OFFS -250000000",
+            ":SOUR2:MODU:INT 0",
+        ),
+        (":SOUR2:POW? MIN", "+5.5E+000"),
+        (":SOUR2:POW? MAX", "+1.5E+001"),
+        *checked(":SOUR2:POW 9.000DBM"),
+        (":SLOT2:OPC?", "0"),
+        (":SLOT2:OPC?", "1"),
+    ]
+    with expected_protocol(N7711A, script, port=2) as laser:
+        laser.configure(193.414489e12, -250e6, 9.0)
+
+
+def test_too_much_power_never_reaches_the_laser():
+    script = [(":SOUR1:POW? MIN", "5.5"), (":SOUR1:POW? MAX", "15")]
+    with expected_protocol(N7711A, script) as laser, pytest.raises(InstrumentError, match="range"):
+        laser.set_power(20)
+
+
+def test_the_second_attenuator_is_slot_three():
+    script = [*checked(":OUTP3:STAT 1"), (":SLOT3:OPC?", "+1")]
+    with expected_protocol(N7764A, script, port=2) as attenuator:
+        attenuator.set_shutter(True)
+
+
+def test_m8190a_shifts_its_words_past_the_markers():
+    samples = np.full(240, 1 - 0.5j)
+    words = {1: np.full(240, 8191 * 4, "<i2"), 2: np.full(240, -4096 * 4, "<i2")}
+    words[1][:120] += 1
+    script = checked(":ABOR")
+    for channel, data in words.items():
+        script += [
+            *checked(f":TRAC{channel}:DEL:ALL", f":TRAC{channel}:DEF 1,240"),
+            (f":TRAC{channel}:DATA 1,0,#3480".encode() + data.tobytes() + b"\n", None),
+            ("*OPC?", "1"),
+            (":SYST:ERR?", '0,"No error"'),
+            *checked(f":TRAC{channel}:SEL 1"),
+        ]
+    with expected_protocol(M8190A, script) as awg:
+        awg.load(samples)
+
+
+@pytest.mark.parametrize(
+    "samples", [np.zeros(250), np.zeros(48), np.full(240, 1.01), np.full(240, np.nan)]
+)
+def test_a_waveform_that_cannot_play_is_not_sent(samples):
+    with expected_protocol(M8190A, []) as awg, pytest.raises(InstrumentError):
+        awg.load(samples)
+
+
+def test_hmp4040_selects_a_channel_before_setting_it():
+    with expected_protocol(HMP4040, checked("INST:NSEL 3", "VOLT 5.25")) as supply:
+        supply.set_voltage(3, 5.25)
+
+
+def test_infiniium_waits_until_it_is_armed():
+    script = [
+        *checked(":STOP", ":TRIG:SWE TRIG", query=":SYST:ERR? STR"),
+        ("*OPC?", "1"),
+        (":ADER?", "+1"),
+        *checked(":SING", query=":SYST:ERR? STR"),
+        (":AER?", "0"),
+        (":AER?", "1"),
+    ]
+    with expected_protocol(Infiniium, script) as scope:
+        scope.arm(triggered=True)
+
+
+def test_a_queued_error_raises_with_the_command():
+    script = [
+        (":OUTP1:STAT 1", None),
+        (":SYST:ERR?", '-221,"Settings conflict"'),
+        (":SYST:ERR?", "+0"),
+    ]
+    with (
+        expected_protocol(N7764A, script) as attenuator,
+        pytest.raises(InstrumentError, match=r"attenuator: :OUTP1:STAT 1: .*-221"),
+    ):
+        attenuator.set_shutter(True)
+
+
+@pytest.mark.parametrize("reply", ["9.9E37", "-9.91E+37", "nan", "inf", "volts", ""])
+def test_an_invalid_reading_raises(reply):
+    with (
+        expected_protocol(PM100D, [("MEAS:POW?", reply + "\n")]) as meter,
+        pytest.raises(LinkError),
+    ):
+        meter.read_power_w()
+
+
+def test_a_misspelt_setting_raises():
+    with expected_protocol(N7711A, []) as laser, pytest.raises(AttributeError, match="powr"):
+        laser.powr_dbm = 3

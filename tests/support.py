@@ -1,0 +1,36 @@
+"""Helpers that tests share."""
+
+import numpy as np
+
+from procedures import load_bench
+
+# Short frames and no waiting for ramps; everything else is the default bench.
+QUICK = {
+    "frame.duration_s": 2e-4,
+    "run.frames": 2,
+    "modulator.ramp_v_per_s": 1e6,
+}
+
+
+def quick_bench(settings=None):
+    return load_bench(None, QUICK | (settings or {}))
+
+
+def set_flags(settings):
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+
+
+def complex_normal(rng, *shape):
+    """Return complex Gaussian values of unit power."""
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def assert_safe(world):
+    assert not world.shutter_open
+    assert [laser.power_w for laser in world.lasers.values()] == [0, 0]
+    assert world.loop is None
+    assert not any(world.supply_v.values())
