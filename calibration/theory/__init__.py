@@ -1,0 +1,1 @@
+"""Closed forms of the method, and their measurement by Monte Carlo."""
