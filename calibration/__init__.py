@@ -2,8 +2,12 @@
 
 import lazy_loader
 
-__all__ = ["detect_single"]
+__all__ = ["detect_codewords", "detect_single"]
 
 __getattr__, __dir__, _ = lazy_loader.attach(
-    __name__, submod_attrs={"detection.single": ["detect_single"]}
+    __name__,
+    submod_attrs={
+        "detection.collective": ["detect_codewords"],
+        "detection.single": ["detect_single"],
+    },
 )

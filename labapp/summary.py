@@ -3,7 +3,7 @@
 import numpy as np
 
 from labapp import console
-from labapp.wording import result_rows, with_error
+from labapp.wording import result_rows, user_rows, with_error
 from procedures.analysis.result import Result
 from procedures.errors import RunError
 
@@ -30,6 +30,9 @@ def print_result(result: Result) -> None:
     console.say(f"{result.capture}: {result.receiver}{origin}")
     console.print_table(result_rows(result), "  ")
     if result.measured:
+        if len(result.users) > 1:
+            console.say()
+            console.print_table(user_rows(result), "  ")
         console.say()
         _print_subchannels(result)
     for warning in result.warnings:

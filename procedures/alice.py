@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from calibration.detection.placement import Group
+from calibration.estimation.spreading import window_mask
 from calibration.modem.frame import FramePlan
 from calibration.modem.randomness import SymbolSource
 from calibration.modem.transmitter import frame_field, ofdm_field, pilot_symbols, spread
-from procedures.bench.layout import powers
+from procedures.bench.layout import pilot_window, powers
 from procedures.bench.model import Bench
+from procedures.bench.users import users_of
 from procedures.records import Sent
 
 
@@ -17,29 +20,61 @@ class Alice:
         self.plan = plan
         self.powers = powers(bench)
         self.variance_error = 0.0
+        self._bench = bench
         self._source = SymbolSource(seed)
 
     @property
     def peak_field(self) -> float:
         return self.powers.peak_field(self.plan)
 
-    def pilot_frame(self) -> Sent:
-        symbols = pilot_symbols(self.plan, self.powers, self._source, self.plan.rows)
-        return Sent(symbols[np.newaxis], np.zeros(self.plan.subcarriers), self.variance_error)
+    def _pilots(self, rows: int) -> np.ndarray:
+        return pilot_symbols(self.plan, self.powers, self._source, rows)
 
-    def data_frame(self, selected: np.ndarray) -> Sent:
-        plan, variance = self.plan, self.powers.modulation_variance
-        values = self._source.gaussian((plan.data_symbols, int(selected.sum())))
-        data = spread(values * np.float32(np.sqrt(variance)), selected)
-        known = pilot_symbols(plan, self.powers, self._source, plan.known_symbols)
-        return Sent(np.vstack([known, data])[np.newaxis], variance * selected, self.variance_error)
+    def _blank_frame(self) -> np.ndarray:
+        """Return a frame's symbols with the preamble and the pilots filled in."""
+        plan = self.plan
+        symbols = np.zeros((plan.lanes, plan.rows, plan.subcarriers), np.complex64)
+        for lane in symbols:
+            lane[: plan.known_symbols] = self._pilots(plan.known_symbols)
+        # This makes the preamble one sideband, which an LO of any phase sees.
+        symbols[1:, : plan.preamble_symbols] = -1j * symbols[0, : plan.preamble_symbols]
+        return symbols
+
+    def pilot_frame(self) -> Sent:
+        plan, window = self.plan, pilot_window(self._bench)
+        lit = window_mask(plan.subcarriers, window, plan.data_symbols, self._bench.pilots.repeats)
+        symbols = self._blank_frame()
+        for lane in symbols[:, plan.known_symbols :]:
+            lane[:] = self._pilots(plan.data_symbols) * lit * (plan.subcarriers / window) ** 0.5
+        return Sent(symbols, np.zeros(plan.subcarriers), self.variance_error)
+
+    def data_frame(self, variance: np.ndarray) -> Sent:
+        """Spread each user's Gaussian values over its sub-channels, each with its own V_A."""
+        symbols = self._blank_frame()
+        amplitude = np.sqrt(variance).astype(np.float32)
+        for lane in symbols[:, self.plan.known_symbols :]:
+            for user in users_of(self._bench):
+                if (own := user.band & (variance > 0)).any():
+                    values = self._source.gaussian((len(lane), int(own.sum())))
+                    lane += spread(values, own) * amplitude
+        return Sent(symbols, variance, self.variance_error)
+
+    def codeword_frame(self, groups: list[Group]) -> Sent:
+        symbols, variance = self._blank_frame(), np.zeros(self.plan.subcarriers)
+        for group in groups:
+            variance[group.subchannels] = self.powers.modulation_variance
+            for lane in symbols[:, self.plan.known_symbols :]:
+                shape = (group.blocks(len(lane)),)
+                indices = [self._source.choice(len(book), shape) for book in group.codebooks]
+                words = group.to_symbols(group.spread(indices))
+                lane[:, group.subchannels] = words * np.sqrt(self.powers.modulation_variance)
+        return Sent(symbols, variance, self.variance_error)
 
     def field(self, sent: Sent) -> np.ndarray:
         """Return a frame's field in sqrt(photons/s)."""
-        return frame_field(self.plan, self.powers, sent.symbols[0])
+        return frame_field(self.plan, self.powers, sent.symbols)
 
     def bare_band(self, samples: int) -> np.ndarray:
         """Return a field of subcarriers alone, for the power meter, which would also see tones."""
         rows = -(-samples // self.plan.symbol_samples)
-        symbols = pilot_symbols(self.plan, self.powers, self._source, rows)
-        return ofdm_field(self.plan, symbols)[:samples]
+        return ofdm_field(self.plan, self._pilots(rows))[:samples]

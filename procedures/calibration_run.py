@@ -10,7 +10,7 @@ from procedures.bench.layout import record_samples
 from procedures.bench.model import Bench
 from procedures.capture.writer import capture_bytes, check_space
 from procedures.recording import RecordingProcedure
-from procedures.records import Kind, Setup
+from procedures.records import Setup
 from procedures.steps import Steps
 
 
@@ -29,11 +29,12 @@ class CalibrationRun(RecordingProcedure):
     def measure(self, steps: Steps) -> None:
         self.open_capture(steps.configure(), self.output)
         self.calibrate_units(steps)
-        selected = self.pilot_phase(steps)
         for frame in range(self.frames):
+            if not frame or self.needs_pilots:
+                self.expected_records += bool(frame) * (self.bench.pilots.frames + 1)
+                self.pilot_phase(steps)
             self.report(f"Data frame {frame + 1} of {self.frames}")
-            self.keep(steps.frame(Kind.DATA, steps.alice.data_frame(selected)))
-            self.keep(steps.noise())
+            self.data_frame(steps)
         assert self.rig is not None
         self.log("snapshot", when="measuring", instruments=self.rig.snapshot())
 

@@ -1,25 +1,31 @@
 """Procedures that keep a capture and analyse it as it grows."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 import numpy as np
 
+from calibration.estimation.lo_phase import angle_error
 from calibration.modem.warm_up import warm_up
 from instruments.errors import InstrumentError
 from procedures.analysis.analysis import Analysis
+from procedures.analysis.frame import lo_angle
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
+from procedures.bench.users import codebooks_of, groups_of
 from procedures.capture.writer import CaptureWriter
 from procedures.errors import RunError
 from procedures.files import check_new
-from procedures.records import Kind, Record, Setup
+from procedures.records import Kind, Reception, Record, Setup
 from procedures.steps import Steps
 
 _DARK_RECORDS = 2
 _EXTRA_PILOT_FRAMES = 2
+_LO_PHASE_TRIES = 5
+_LO_PHASE_SETTLED_RAD = 0.05
 
 
 class RecordingProcedure(BenchProcedure):
@@ -32,6 +38,8 @@ class RecordingProcedure(BenchProcedure):
         self.capture: CaptureWriter | None = None
         self.result: Result | None = None
         self.expected_records = 1
+        self.codebooks = codebooks_of(bench)
+        self._variance = np.zeros(self.plan.subcarriers)
 
     def prepare(self) -> None:
         self.report("Compiling kernels (slow only the first time)")
@@ -39,6 +47,7 @@ class RecordingProcedure(BenchProcedure):
 
     def open_capture(self, setup: Setup, path: Path) -> None:
         assert self.rig is not None
+        setup = dataclasses.replace(setup, codebooks=self.codebooks)
         self.analysis = Analysis(setup)
         self.capture = CaptureWriter(path, setup)
         self.log(
@@ -55,10 +64,29 @@ class RecordingProcedure(BenchProcedure):
         reception = self.analysis.front_end.receive(record)
         self.capture.append(record, reception)
         rejection = self.analysis.add(record, reception)
+        self._trim_lo_phase(record, reception)
         row = self.capture.records, record.kind.name.lower(), record.time_s, bool(rejection)
         self.emit("results", dict(zip(self.DATA_COLUMNS, row, strict=True)))
         self.report(self.stage, min(self.capture.records / self.expected_records, 1.0))
         return rejection
+
+    def _trim_lo_phase(self, record: Record, reception: Reception, share: float = 0.5) -> float:
+        """Turn a homodyne LO back by a share of the error that a frame shows; return the error."""
+        assert self.rig is not None
+        error_rad = angle_error(lo_angle(self.plan, record, reception), record.lane)
+        if self.rig.lo_phase and math.isfinite(error_rad):
+            self.rig.lo_phase.trim(share * error_rad)
+        return error_rad
+
+    def _find_lo_phase(self, steps: Steps) -> None:
+        """These frames are not kept: they were measured in neither x nor p."""
+        self.report("Finding the LO's phase")
+        for _ in range(_LO_PHASE_TRIES):
+            record = steps.frame(Kind.PILOT, steps.alice.pilot_frame())
+            error_rad = self._trim_lo_phase(record, self.analysis.front_end.receive(record), 1.0)
+            self.log("lo_phase", error_rad=error_rad)
+            if not abs(error_rad) > _LO_PHASE_SETTLED_RAD:
+                return
 
     def keep_noise(self, record: Record) -> None:
         """Keep a noise record without which nothing can follow."""
@@ -79,8 +107,10 @@ class RecordingProcedure(BenchProcedure):
         self.report("Shot noise")
         self.keep_noise(steps.noise())
 
-    def pilot_phase(self, steps: Steps) -> np.ndarray:
-        """Estimate the gains, and return the mask of the sub-channels that are to carry data."""
+    def pilot_phase(self, steps: Steps) -> None:
+        """Estimate the gains, and choose the sub-channels that are to carry data."""
+        if self.bench.is_homodyne:
+            self._find_lo_phase(steps)
         self.report("Pilots")
         wanted, locked, rejection = self.bench.pilots.frames, 0, ""
         for _ in range(wanted + _EXTRA_PILOT_FRAMES):
@@ -91,13 +121,30 @@ class RecordingProcedure(BenchProcedure):
         if not locked:
             raise RunError(f"The receiver locked to no pilot frame: {rejection}.")
         self.keep(steps.noise())
-        selected = self.analysis.select()
+        selected = self.analysis.adaptation.select()
         if not selected.any():
             raise RunError(
                 "No sub-channel passes the selection; raise selection.max_noise_to_gain."
             )
         self.log("selection", subchannels=np.flatnonzero(selected))
-        return selected
+        self._variance = selected * self.bench.transmitter.modulation_variance
+
+    def data_frame(self, steps: Steps) -> str:
+        """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
+        if self.codebooks:
+            groups = groups_of(self.bench, self.codebooks, self._variance > 0)
+            if not groups:
+                raise RunError("Too few sub-channels are selected; lower detection.dimension.")
+            record = steps.frame(Kind.CODEWORDS, steps.alice.codeword_frame(groups))
+        else:
+            record = steps.frame(Kind.DATA, steps.alice.data_frame(self._variance))
+        rejection = self.keep(record)
+        self.keep(steps.noise())
+        return rejection
+
+    @property
+    def needs_pilots(self) -> bool:
+        return self.bench.pilots.repeat_when_moved and self.analysis.adaptation.moved
 
     def finish(self, status: str) -> None:
         if self.capture is None:

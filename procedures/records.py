@@ -17,6 +17,7 @@ class Kind(IntEnum):
     SHOT = 2
     PILOT = 3
     DATA = 4
+    CODEWORDS = 5
 
     @property
     def is_frame(self) -> bool:
@@ -32,6 +33,7 @@ class Setup:
     sample_rate_hz: float  # the scope's nominal rate
     samples: int  # of the longest record
     origin: str  # "simulated", "instruments" or "import"
+    codebooks: tuple[np.ndarray, ...] = ()  # of each user, where frames carry codewords
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Record:
     samples: int
     traces: tuple[Trace, ...]
     sent: Sent | None = None
+    lane: int = 0  # Bob's choice in homodyne: 0 for x, 1 for p
+    elapsed_s: float = float("nan")  # by the computer's clock; `time_s` is by the bench's
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from procedures.errors import InputError
 from procedures.records import Kind, Reception, Record
 
 RECEIVER_SETTINGS = ("receiver.beat_search_hz", "receiver.linewidth_hz")
-ANALYSIS_SETTINGS = ("detector.efficiency", "selection.", *RECEIVER_SETTINGS)
+ANALYSIS_SETTINGS = ("detector.efficiency", "selection.", "pilots.estimator", *RECEIVER_SETTINGS)
 
 
 def check_changeable(keys: Iterable[str], allowed: tuple[str, ...], moment: str) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from instruments import catalog, roles
 from instruments.connection import Connection
 from instruments.modulator import Electrodes, IQModulator
+from instruments.phase_shifter import PhaseShifter
 from procedures.bench.model import Bench
 
 if TYPE_CHECKING:
@@ -44,6 +45,13 @@ class Rig:
             bench.modulator.max_bias_v,
             bench.modulator.ramp_v_per_s,
         )
+        self.electrodes = {"bias_supply": self.bias}
+        self.lo_phase: PhaseShifter | None = None
+        if bench.is_homodyne:
+            wanted, ramp = bench.lo_phase, bench.modulator.ramp_v_per_s
+            electrode = Electrodes(self.bias.supply, [wanted.channel], wanted.max_v, ramp)
+            self.electrodes["lo_phase"] = electrode
+            self.lo_phase = PhaseShifter(electrode, wanted.v_pi)
         self.modulator = IQModulator(self.awg, self.bias, bench.drive_depth)
 
     def connect(self, sleep: Callable[[float], None]) -> None:
@@ -53,26 +61,24 @@ class Rig:
             instrument.identify()
 
     def _wait_with(self, sleep: Callable[[float], None]) -> None:
-        for waiter in (*self.instruments.values(), self.bias):
+        for waiter in (*self.instruments.values(), *self.electrodes.values()):
             waiter.sleep = sleep
 
     def snapshot(self) -> dict[str, roles.Snapshot]:
         snapshot = {name: instrument.snapshot() for name, instrument in self.instruments.items()}
-        for channel, volts in zip(self.bias.channels, self.bias.volts(), strict=True):
-            snapshot["bias_supply"][f"channel_{channel}_v"] = float(volts)
+        for electrodes in self.electrodes.values():
+            for channel, volts in zip(electrodes.channels, electrodes.volts(), strict=True):
+                snapshot["bias_supply"][f"channel_{channel}_v"] = float(volts)
         return snapshot
 
     def make_safe(self) -> list[str]:
         """Switch off light first, then drive, then bias. Return what could not be made safe."""
         self._wait_with(time.sleep)
         failures = []
+        lit = ("attenuator", "lo_laser", "signal_laser", "awg")
         for name, part in (
-            ("attenuator", self.attenuator),
-            ("lo_laser", self.lo_laser),
-            ("signal_laser", self.signal_laser),
-            ("awg", self.awg),
-            ("bias_supply", self.bias),
-        ):
+            {name: self.instruments[name] for name in lit} | self.electrodes
+        ).items():
             # A second try comes over a new connection.
             for last_try in (False, True):
                 try:

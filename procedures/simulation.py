@@ -6,6 +6,7 @@ from procedures.bench.hardware import SIMULATED
 from procedures.bench.layout import frame_plan
 from procedures.bench.loading import Overrides, with_settings
 from procedures.bench.model import Bench
+from procedures.bench.users import users_of
 from procedures.errors import InputError
 
 
@@ -33,11 +34,14 @@ def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
         drive_gain=bench.drive_gain,
         bias_v_pi=bench.modulator.bias_v_pi,
         bias_channels=bench.bias_supply.channels,
+        lo_phase_channel=bench.lo_phase.channel,
+        lo_phase_v_pi=bench.lo_phase.v_pi,
         tap_db=bench.power_meter.tap_db,
         scope_channels=bench.scope_channels,
         fft_size=plan.fft_size,
         prefix_samples=plan.prefix_samples,
         bins=range(plan.first_bin, plan.first_bin + plan.subcarriers),
+        user_widths=tuple(int(user.band.sum()) for user in users_of(bench)),
     )
     models = {name: (d.model, getattr(d, "port", 1)) for name, d in bench.devices.items()}
     try:

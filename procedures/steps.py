@@ -1,11 +1,13 @@
 """The steps from which procedures are built."""
 
 import math
+import time
 from collections.abc import Callable
 
 import numpy as np
 
 from calibration.modem.frame import FramePlan
+from calibration.modem.randomness import SymbolSource
 from calibration.modem.trace import Trace
 from instruments.detector import watts
 from instruments.errors import InstrumentError, LinkError
@@ -31,14 +33,15 @@ class Steps:
         self.alice = Alice(bench, plan, seed)
         self.checkpoint: Callable[[], None] = lambda: None
         self._field_scale = math.nan
-        self._started_s = rig.clock()
+        self._started_s, self._began_s = rig.clock(), time.monotonic()
+        self._bob = SymbolSource(None if seed is None else seed + 2**64)
 
     def configure(self) -> Setup:
         """Send every setting that a run needs, with all outputs off."""
         rig, bench = self.rig, self.bench
         rig.attenuator.configure(bench.wavelength_m)
         frequency_hz = bench.signal_laser.frequency_hz
-        offset_hz = bench.lo_laser.trim_hz - bench.receiver.lo_offset_hz
+        offset_hz = bench.lo_laser.trim_hz - bench.lo_offset_hz
         rig.signal_laser.configure(frequency_hz, 0.0, bench.signal_laser.power_dbm)
         rig.lo_laser.configure(frequency_hz, offset_hz, bench.lo_laser.power_dbm)
         rig.awg.configure(self.plan.sample_rate_hz, bench.awg.amplitude_v, bench.awg.external_clock)
@@ -127,15 +130,19 @@ class Steps:
         field = self.alice.field(sent)
         field *= np.float32(1 / self._field_scale)
         self.rig.modulator.load(field)
+        lane = int(self._bob.choice(self.plan.lanes, ()))
+        if self.rig.lo_phase:
+            self.rig.lo_phase.choose(lane)
         self.rig.attenuator.set_shutter(True)
         self.rig.scope.arm(triggered=True)
         self.rig.awg.play(loop=False)
-        return self._fetch(kind, sent)
+        return self._fetch(kind, sent, lane)
 
-    def _fetch(self, kind: Kind, sent: Sent | None) -> Record:
+    def _fetch(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Record:
         time_s = self.rig.clock() - self._started_s
         traces = tuple(
             Trace(found.codes, found.volts_per_code, found.offset_v, self._rate_hz)
             for found in self.rig.scope.fetch()
         )
-        return Record(kind, time_s, traces[0].codes.size, traces, sent)
+        elapsed_s = time.monotonic() - self._began_s
+        return Record(kind, time_s, traces[0].codes.size, traces, sent, lane, elapsed_s)

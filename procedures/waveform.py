@@ -51,11 +51,15 @@ def _pair(name: Path) -> tuple[Path, Path]:
 def export_waveform(bench: Bench, name: Path, seed: int | None = None) -> Export:
     """Write a frame with data on every sub-channel as NAME.sigmf-meta and NAME.sigmf-data."""
     plan = frame_plan(bench)
+    if bench.detection.mode != "single":
+        raise InputError("An exported frame carries Gaussian data; set detection.mode=single.")
     meta_path, data_path = _pair(name)
     check_new(meta_path)
     check_new(data_path)
     alice = Alice(bench, plan, seed)
-    field = alice.field(alice.data_frame(np.ones(plan.subcarriers, bool)))
+    field = alice.field(
+        alice.data_frame(np.full(plan.subcarriers, alice.powers.modulation_variance))
+    )
     samples = (field / np.float32(alice.peak_field)).astype("<c8")
     meta = {
         "global": {
@@ -67,7 +71,7 @@ def export_waveform(bench: Bench, name: Path, seed: int | None = None) -> Export
             "core:extensions": [{"name": "labapp", "version": f"{_VERSION}.0.0", "optional": True}],
             "labapp:format_version": _VERSION,
             "labapp:field_scale": alice.peak_field,
-            "labapp:lo_offset_hz": bench.receiver.lo_offset_hz,
+            "labapp:lo_offset_hz": bench.lo_offset_hz,
             "labapp:frame_plan": dataclasses.asdict(plan),
             "labapp:bench": bench.model_dump(exclude={"simulation"}),
         },
@@ -85,7 +89,7 @@ def export_waveform(bench: Bench, name: Path, seed: int | None = None) -> Export
         duration_s=plan.duration_s,
         field_scale=alice.peak_field,
         mean_power_w=flux * PLANCK * bench.signal_laser.frequency_hz,
-        lo_offset_hz=bench.receiver.lo_offset_hz,
+        lo_offset_hz=bench.lo_offset_hz,
     )
 
 
@@ -114,6 +118,6 @@ def read_waveform(name: Path) -> Waveform:
         bench = stored_bench(tables, meta_path)
         symbols = symbols_of_field(plan, np.frombuffer(data, "<c8") * np.float32(field_scale))
     # The preamble has a fixed power over V_A, so a corrected field_scale corrects V_A too.
-    preamble = np.mean(np.abs(symbols[: plan.preamble_symbols].astype(complex)) ** 2)
+    preamble = np.mean(np.abs(symbols[0, : plan.preamble_symbols].astype(complex)) ** 2)
     variance = float(f"{preamble / 2 / powers(bench).pilot:.6g}")
-    return Waveform(bench, plan, Sent(symbols[np.newaxis], np.full(plan.subcarriers, variance)))
+    return Waveform(bench, plan, Sent(symbols, np.full(plan.subcarriers, variance)))

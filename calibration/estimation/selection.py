@@ -16,3 +16,10 @@ def noise_to_gain(gains: Gains) -> np.ndarray:
 def below_threshold(ratio: np.ndarray, threshold: float) -> np.ndarray:
     """Return the mask of sub-channels whose noise-to-gain ratio is at most the threshold."""
     return np.isfinite(ratio) & (ratio <= threshold)
+
+
+def best(ratio: np.ndarray, count: int) -> np.ndarray:
+    """Return the mask of the `count` sub-channels with the least noise-to-gain ratio."""
+    chosen = np.zeros(ratio.size, bool)
+    chosen[np.argsort(ratio, kind="stable")[:count]] = True
+    return chosen & np.isfinite(ratio)

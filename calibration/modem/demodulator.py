@@ -1,5 +1,6 @@
 """OFDM demodulation at any scope rate, for signal and noise records alike."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,8 +42,8 @@ def stop_band_hz(plan: FramePlan, beat_search_hz: float) -> float:
 class NoiseSpectrum:
     """Mean |FFT|^2 of a noise record in V^2, at half the subcarrier spacing, in FFT order.
 
-    Entry 0 is the band's centre at the nominal beat. The half spacing samples the spectrum
-    fully, so it can be read at whatever beat a frame turns out to have.
+    `power` has a row for each detector. Entry 0 is the band's centre at the nominal beat. The
+    half spacing samples the spectrum fully, so it can be read at whatever beat a frame has.
     """
 
     power: np.ndarray
@@ -119,8 +120,12 @@ class Demodulator:
         quadratures *= by_row.astype(np.complex64)[:, None]
         return quadratures
 
-    def noise_spectrum(self, trace: Trace) -> NoiseSpectrum:
+    def noise_spectrum(self, traces: Sequence[Trace]) -> NoiseSpectrum:
         """Demodulate a record without signal, in windows that follow each other without gaps."""
+        powers, symbols = zip(*map(self._noise_power, traces), strict=True)
+        return NoiseSpectrum(np.array(powers), symbols[0])
+
+    def _noise_power(self, trace: Trace) -> tuple[np.ndarray, int]:
         window = self.sample_rate_hz / self.plan.spacing_hz
         margin = self.lowpass.shape[1]
         symbols = int((trace.codes.size - 2 * margin) / window)
@@ -139,13 +144,20 @@ class Demodulator:
             )
             parts = fft.fft(baseband, 2 * self.size, axis=1).view(np.float32)
             power += np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
-        return NoiseSpectrum(power / (symbols * self.size**2), symbols)
+        return power / (symbols * self.size**2), symbols
 
-    def noise_variance(self, spectrum: NoiseSpectrum, beat_hz: float) -> np.ndarray:
-        """Return E|x + jp|^2 in V^2 that this noise gives each subcarrier at the given beat."""
+    def noise_variance(
+        self, spectrum: NoiseSpectrum, beat_hz: float, weights: np.ndarray
+    ) -> np.ndarray:
+        """Return E|x + jp|^2 in V^2 that this noise gives each subcarrier at the given beat.
+
+        The detectors are summed with `weights`, shape (detectors, subcarriers); their noises are
+        independent.
+        """
         shift = (beat_hz - self.lo_offset_hz) / self.plan.spacing_hz
         columns = 2 * (self.plan.bins - self.plan.centre_bin)
         ramp = np.exp(-4j * np.pi * fft.fftfreq(2 * self.size) * shift)
-        measured, white = fft.fft(fft.ifft([spectrum.power, self._white]) * ramp).real[:, columns]
+        shifted = fft.fft(fft.ifft([self._white, *spectrum.power]) * ramp).real[:, columns]
         # The filter follows the beat, so its own ripple must not move with the noise.
-        return measured / white * self._white[columns]
+        each = shifted[1:] / shifted[0] * self._white[columns]
+        return np.sum(np.abs(weights) ** 2 * each, axis=0)

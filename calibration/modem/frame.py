@@ -11,7 +11,8 @@ class FramePlan:
 
     Frequencies are bins of the transmitter's FFT. The guards hold the tones alone, so that the
     phase tracker has settled where the symbols begin. Arrays of symbols have one row for each
-    preamble, pilot and data symbol, and one column for each subcarrier.
+    preamble, pilot and data symbol, and one column for each subcarrier. For homodyne there are
+    two lanes of such arrays: x(t) and p(t) each carry a real OFDM signal.
     """
 
     sample_rate_hz: float
@@ -25,6 +26,7 @@ class FramePlan:
     preamble_symbols: int
     pilot_symbols: int
     data_symbols: int
+    lanes: int = 1
 
     @property
     def spacing_hz(self) -> float:

@@ -25,6 +25,10 @@ class SymbolSource:
         angle = (2 * np.pi * self.uniform(shape)).astype(np.float32)
         return radius * (np.cos(angle) + 1j * np.sin(angle))
 
+    def choice(self, count: int, shape: tuple[int, ...]) -> np.ndarray:
+        """Return whole numbers below `count`."""
+        return (self._words(shape).astype(np.int64) * count) >> 32
+
     def qpsk(self, shape: tuple[int, ...]) -> np.ndarray:
         """Return x + jp with x and p each +1 or -1."""
         points = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j], np.complex64)

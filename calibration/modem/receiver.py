@@ -1,5 +1,6 @@
 """The receiver: from ADC codes and nominal settings to quadratures, or to a reason why not."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from calibration.modem.demodulator import Demodulator, NoiseSpectrum
 from calibration.modem.frame import FramePlan
 from calibration.modem.search import Probe, ToneSearch, find_frame
 from calibration.modem.trace import Rejected, Trace
-from calibration.modem.tracking import clock_ratio, extract_tone, tone_hop, track_phase
+from calibration.modem.tracking import clock_ratio, extract_tone, joined, tone_hop, track_phase
 
 
 @dataclass(frozen=True)
@@ -41,19 +42,25 @@ class Receiver:
         self._symbol = plan.symbol_s * sample_rate_hz
         self._length = plan.duration_s * sample_rate_hz
 
-    def noise(self, trace: Trace) -> NoiseSpectrum:
+    def noise(self, traces: Sequence[Trace]) -> NoiseSpectrum:
         """Return the spectrum of a dark or shot-noise record, or raise `Rejected`."""
-        trace.check_levels()
-        if next(self._tones.scan(trace), None):
+        for trace in traces:
+            trace.check_levels()
+        if next(self._tones.scan(traces[0]), None):
             raise Rejected(
                 "it holds the reference tones; block the signal for noise records, and check "
                 "that signal and noise files are not swapped"
             )
-        return self.demodulator.noise_spectrum(trace)
+        return self.demodulator.noise_spectrum(traces)
 
-    def frame(self, trace: Trace, preamble: np.ndarray) -> tuple[np.ndarray, Lock]:
-        """Return the first frame's quadratures in volts and its lock, or raise `Rejected`."""
-        trace.check_levels()
+    def frame(self, traces: Sequence[Trace], preamble: np.ndarray) -> tuple[np.ndarray, Lock]:
+        """Return the first frame's quadratures in volts and its lock, or raise `Rejected`.
+
+        The quadratures have shape (detectors, rows, subcarriers), all with one timing and phase.
+        """
+        for trace in traces:
+            trace.check_levels()
+        trace = traces[0]
         plan, rate_hz = self.plan, trace.sample_rate_hz
         start, probe = self._find(trace, preamble)
         guard = plan.guard_symbols * self._symbol
@@ -67,8 +74,8 @@ class Receiver:
             )
         hop = tone_hop(plan, probe.snr_per_s, rate_hz)
         count = int((last - first) / hop) - 1
-        tone = extract_tone(trace, probe.frequency_hz, int(first) + hop, hop, count)
-        laser = track_phase(tone, probe.snr_per_s, self._linewidth_hz)
+        tones = [extract_tone(t, probe.frequency_hz, int(first) + hop, hop, count) for t in traces]
+        laser = track_phase(joined(tones), probe.snr_per_s * len(tones), self._linewidth_hz)
         ratio = clock_ratio(trace, plan, laser)
         # The correlation peak marks the middle of the preamble.
         start -= (ratio - 1) * (guard + plan.preamble_symbols * self._symbol / 2)
@@ -80,7 +87,8 @@ class Receiver:
             linewidth_hz=float(laser.linewidth_hz),
             phase_error_rad=float(np.sqrt(laser.error_variance)),
         )
-        return self.demodulator.quadratures(trace, start, ratio, beat_hz, laser.track), lock
+        each = [self.demodulator.quadratures(t, start, ratio, beat_hz, laser.track) for t in traces]
+        return np.stack(each), lock
 
     def locate(self, trace: Trace, preamble: np.ndarray) -> float | None:
         """Return the sample at which the first frame begins, if there is one."""

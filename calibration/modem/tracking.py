@@ -1,6 +1,7 @@
 """Laser phase and clock error, from the two reference tones."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -14,6 +15,7 @@ MAX_CLOCK_ERROR = 150e-6
 # At this signal-to-noise ratio per point the phase unwraps without slips.
 _POINT_SNR = 15.0
 _CLOCK_SEGMENTS = 16
+_MAX_IMBALANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,21 @@ def extract_tone(
     return Tone(amplitude, origin, hop, frequency_hz, trace.sample_rate_hz)
 
 
+def joined(tones: Sequence[Tone]) -> Tone:
+    """Add the tone as each detector saw it, each brought to the first one's size and phase."""
+    first = tones[0].amplitude
+    total = first
+    for tone in tones[1:]:
+        ratio = np.vdot(first, tone.amplitude) / np.vdot(first, first)
+        if not _MAX_IMBALANCE**-1 < abs(ratio) < _MAX_IMBALANCE:
+            raise Rejected(
+                f"the second detector sees the phase tone {abs(ratio):.2g} times as strongly as "
+                "the first; check both cables, ranges and scope.second_channel"
+            )
+        total = total + tone.amplitude / ratio
+    return replace(tones[0], amplitude=total)
+
+
 @dataclass(frozen=True)
 class LaserPhase:
     """The smoothed phase of the phase tone, and what was learnt on the way."""
@@ -77,12 +94,8 @@ def track_phase(tone: Tone, snr_per_s: float, linewidth_hz: float | None) -> Las
     _check_steady(np.abs(tone.amplitude))
     hop_s = tone.hop / tone.sample_rate_hz
     phase = tone.unwrapped_phase()
-    # A steady or drifting beat is no random walk. Three points fix its parabola.
-    slope = (phase[-1] - phase[0]) / (phase.size - 1)
-    index = np.arange(phase.size)
-    arch = index * index[::-1]
-    middle = phase.size // 2
-    ramp = slope * index + arch * ((phase[middle] - phase[0] - slope * middle) / arch[middle])
+    ramp = _parabola(phase)  # a steady or drifting beat is no random walk
+    slope = (ramp[-1] - ramp[0]) / (ramp.size - 1)
     phase -= ramp
     reading = 1 / (2 * snr_per_s * hop_s)
     walk = _walk(phase, reading) if linewidth_hz is None else 2 * np.pi * linewidth_hz * hop_s
@@ -92,6 +105,14 @@ def track_phase(tone: Tone, snr_per_s: float, linewidth_hz: float | None) -> Las
         linewidth_hz=walk / (2 * np.pi * hop_s),
         error_variance=float(reading * np.sqrt(walk / (walk + 4 * reading))),
     )
+
+
+def _parabola(phase: np.ndarray) -> np.ndarray:
+    """Return the parabola through the means of the three thirds."""
+    third = phase.size // 3
+    early, middle, late = phase[: 3 * third].reshape(3, third).mean(axis=1)
+    x = (np.arange(phase.size) - (3 * third - 1) / 2) / third
+    return middle + x * ((late - early) / 2 + x * ((late + early) / 2 - middle))
 
 
 def _check_steady(magnitude: np.ndarray) -> None:

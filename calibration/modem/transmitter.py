@@ -4,6 +4,7 @@ A symbol is a = x + jp in shot-noise units, so it holds |a|^2 / 4 photons withou
 Fields are in sqrt(photons/s).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,7 @@ class Powers:
 
     def envelope(self, plan: FramePlan) -> tuple[float, float]:
         """Return the tones' peak field, and the greatest rms field of I or Q without them."""
-        deviation = np.sqrt(self.signal_flux(plan) * max(self.pilot, 1.0) / 2)
+        deviation = np.sqrt(self.signal_flux(plan) * max(self.pilot, 1.0) * plan.lanes / 2)
         return sum(self.tone_fields(plan).values()), float(deviation)
 
     def peak_field(self, plan: FramePlan) -> float:
@@ -75,6 +76,16 @@ def ofdm_field(plan: FramePlan, symbols: np.ndarray) -> np.ndarray:
     return np.hstack([body[:, plan.fft_size - plan.prefix_samples :], body]).ravel()
 
 
+def band_field(plan: FramePlan, symbols: np.ndarray) -> np.ndarray:
+    """Return the field of symbols of shape (lanes, rows, subcarriers).
+
+    Two lanes u and v give E = sqrt(2) (Re ofdm(u) + j Re ofdm(v)): each subcarrier is then a
+    cosine and a sine mode, whose x are Re u and -Im u, and whose p are Re v and -Im v.
+    """
+    fields = [ofdm_field(plan, lane) for lane in symbols]
+    return fields[0] if len(fields) == 1 else math.sqrt(2) * (fields[0].real + 1j * fields[1].real)
+
+
 def frame_field(plan: FramePlan, powers: Powers, symbols: np.ndarray) -> np.ndarray:
     """Return the field of a whole frame: guards, symbols and tones, shape (plan.samples,)."""
     turns = np.arange(plan.fft_size) / plan.fft_size
@@ -84,12 +95,14 @@ def frame_field(plan: FramePlan, powers: Powers, symbols: np.ndarray) -> np.ndar
     )
     field = np.resize(np.asarray(tones, np.complex64), plan.samples)
     guard = plan.guard_symbols * plan.symbol_samples
-    field[guard : plan.samples - guard] += ofdm_field(plan, symbols)
+    field[guard : plan.samples - guard] += band_field(plan, symbols)
     return field
 
 
 def symbols_of_field(plan: FramePlan, field: np.ndarray) -> np.ndarray:
     """Invert `frame_field`. The tones lie on other bins, so they drop out."""
     body = field.reshape(-1, plan.symbol_samples)[:, plan.prefix_samples :]
-    spectrum = fft.fft(body[plan.guard_symbols :][: plan.rows], axis=1, norm="forward")
-    return (spectrum[:, plan.bins] * (2 / np.sqrt(plan.spacing_hz))).astype(np.complex64)
+    body = body[plan.guard_symbols :][: plan.rows]
+    lanes = body[np.newaxis] if plan.lanes == 1 else math.sqrt(2) * np.stack([body.real, body.imag])
+    spectrum = fft.fft(lanes, axis=2, norm="forward")
+    return (spectrum[:, :, plan.bins] * (2 / np.sqrt(plan.spacing_hz))).astype(np.complex64)

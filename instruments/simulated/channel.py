@@ -60,31 +60,51 @@ def response_table(truth: Simulation, rate_hz: float) -> tuple[np.ndarray, int]:
     return table.astype(np.float32), reach
 
 
+def _by_user(values: tuple[float, ...], hardware: Hardware) -> np.ndarray:
+    return np.repeat(values or np.zeros(len(hardware.user_widths)), hardware.user_widths)
+
+
+def fade(truth: Simulation, time_s: float) -> float:
+    """Return the field that the fade passes."""
+    return float(10 ** (-truth.fade_db * np.sin(np.pi * time_s / truth.fade_period_s) ** 2 / 20))
+
+
 def disturb(
     field: np.ndarray,
     rate_hz: float,
+    time_s: float,
     truth: Simulation,
     hardware: Hardware,
     rng: np.random.Generator,
 ) -> None:
-    """Add excess noise to a field in sqrt(photons/s), in place, on each subcarrier of each symbol.
+    """Add excess noise and each user's loss to a field in sqrt(photons/s), in place, by mode.
 
-    A mode with variance xi per quadrature holds xi / 2 photons. The image band stays vacuum.
+    A mode with variance xi per quadrature holds xi / 2 photons. Eve's heterodyne outcome is the
+    mode's amplitude plus noise of variance 2. The image band stays vacuum unless homodyne uses it.
     """
     size, prefix = hardware.fft_size, hardware.prefix_samples
     symbols = field.shape[1] // (size + prefix)
-    bins = np.array(hardware.bins)
-    spacing_hz = rate_hz / size
-    deviation = np.sqrt(excess_noise(truth, np.abs(bins) * spacing_hz) * spacing_hz / 4)
-    if not deviation.any():
-        return
+    bins, spacing_hz = np.array(hardware.bins), rate_hz / size
+    frequencies_hz = bins * spacing_hz
+    added = excess_noise(truth, frequencies_hz) + _by_user(truth.user_excess_noise, hardware)
+    if truth.attack == "intercept-resend" and time_s >= truth.attack_start_s:
+        low, high = truth.attack_band_hz
+        added += 2.0 * ((low <= frequencies_hz) & (frequencies_hz <= high))
+    passed = (10 ** (-_by_user(truth.user_loss_db, hardware) / 20)).astype(np.float32)
+    deviation = (np.sqrt(added * spacing_hz / 4) * passed).astype(np.float32)
+    if hardware.receiver == "homodyne":
+        bins, passed, deviation = np.r_[bins, -bins], np.tile(passed, 2), np.tile(deviation, 2)
     grid = field[:, : symbols * (size + prefix)].reshape(2, symbols, size + prefix)
     for first in range(0, symbols, 64):
         batch = grid[:, first : first + 64]
-        modes = np.zeros((batch.shape[1], size), np.complex64)
-        draws = rng.standard_normal((len(modes), 2 * bins.size), np.float32).view(np.complex64)
-        modes[:, bins] = draws * deviation.astype(np.float32)
-        noise = fft.ifft(modes, axis=1, norm="forward", overwrite_x=True)
-        for part, values in zip(batch, (noise.real, noise.imag), strict=True):
+        draws = rng.standard_normal((batch.shape[1], 2 * bins.size), np.float32).view(np.complex64)
+        draws *= deviation
+        if truth.user_loss_db:
+            body = batch[0, :, prefix:] + 1j * batch[1, :, prefix:]
+            draws += (passed - 1) * fft.fft(body, axis=1, norm="forward")[:, bins]
+        modes = np.zeros((len(draws), size), np.complex64)
+        modes[:, bins] = draws
+        change = fft.ifft(modes, axis=1, norm="forward", overwrite_x=True)
+        for part, values in zip(batch, (change.real, change.imag), strict=True):
             part[:, prefix:] += values
             part[:, :prefix] += values[:, size - prefix :]

@@ -13,6 +13,7 @@ _CHUNK = 2**15
 _DETECTOR_TAPS = 24
 _REFERENCE_LO_DBM = 9.0
 _OFFSET_V = 0.002
+_JITTER_SAMPLES = 4096
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Light:
     looped: bool
     rate_hz: float
     beat_hz: float
+    lo_angle: float | None  # of the quadrature that a locked LO measures
     lo_power_w: float
     photon_j: float
 
@@ -68,6 +70,11 @@ class Detection:
         self._hardware = hardware
         self._rate_hz = timebase.rate_hz * (1 + truth.clock_ppm * 1e-6)
         self._phase = 2 * np.pi * rng.random()
+        # Each port's angle from the LO, its delay and its electrical gain.
+        self._ports = [(0.0, 0.0, 1.0)]
+        if hardware.receiver == "heterodyne":
+            angle = -np.pi / 2 - truth.hybrid_phase_error_rad
+            self._ports.append((angle, truth.hybrid_delay_s, truth.hybrid_gain_ratio))
 
     def _shot_noise_v(self, lo_power_w: float) -> float:
         electrons = self._hardware.efficiency * lo_power_w / self._light.photon_j * self._rate_hz
@@ -76,45 +83,59 @@ class Detection:
     def _normal(self, size: int) -> np.ndarray:
         return self._rng.standard_normal(size, np.float32)
 
-    def _photocurrent(self, first: int, count: int) -> np.ndarray:
-        """Return 2 Re(sqrt(eta) E exp(j phase)) / sqrt(rate) + vacuum, from sample `first` on."""
+    def _beat_phase(self, count: int) -> np.ndarray:
         light, truth = self._light, self._truth
-        current = self._normal(count)
-        if light.field is None:
-            return current
-        table, reach = channel.response_table(truth, light.rate_hz)
-        step = light.rate_hz / self._rate_hz
-        start = first * step - truth.trigger_delay_s * light.rate_hz - reach
-        window = light.window(int(np.floor(start)), int(count * step) + table.shape[1] + 2)
-        field = np.empty((2, count), np.float32)
-        kernels.resample(window[0], window[1], table, start % 1, step, field)
-
+        if light.lo_angle is not None:
+            wander = truth.lo_jitter_rad * self._normal(count // _JITTER_SAMPLES + 1)
+            return np.repeat(wander - float(light.lo_angle), _JITTER_SAMPLES)[:count]
         # White kicks give the Lorentzian line, and their sums are Gaussian within a few samples.
         kick = np.sqrt(12 * 2 * np.pi * truth.linewidth_hz / self._rate_hz)
         kicks = (self._rng.random(count, np.float32) - 0.5) * float(kick)
         phase = np.empty(count, np.float32)
         steady = 2 * np.pi * light.beat_hz / self._rate_hz
         self._phase = kernels.beat_phase(self._phase, steady, kicks, phase)
-        beat = field[0] * np.cos(phase) - field[1] * np.sin(phase)
-        current += beat * float(2 * np.sqrt(self._hardware.efficiency / self._rate_hz))
-        return current
+        return phase
+
+    def _photocurrents(self, first: int, count: int) -> np.ndarray:
+        """Return 2 Re(sqrt(eta) E exp(j phase)) / sqrt(rate) + vacuum, shape (ports, count)."""
+        light, truth = self._light, self._truth
+        currents = self._normal(len(self._ports) * count).reshape(-1, count)
+        if light.field is None:
+            return currents
+        table, reach = channel.response_table(truth, light.rate_hz)
+        step, phase = light.rate_hz / self._rate_hz, self._beat_phase(count)
+        scale = float(2 * np.sqrt(self._hardware.efficiency / len(self._ports) / self._rate_hz))
+        field = np.empty((2, count), np.float32)
+        for current, (angle, delay_s, _) in zip(currents, self._ports, strict=True):
+            start = first * step - (truth.trigger_delay_s + delay_s) * light.rate_hz - reach
+            window = light.window(int(np.floor(start)), int(count * step) + table.shape[1] + 2)
+            kernels.resample(window[0], window[1], table, start % 1, step, field)
+            own = phase + float(angle - 2 * np.pi * light.beat_hz * delay_s)
+            current += (field[0] * np.cos(own) - field[1] * np.sin(own)) * scale
+        return currents
 
     def codes(self) -> list[np.ndarray]:
         """Return each detector's record as ADC codes, left-justified in int16."""
-        truth, timebase, lo_power_w = self._truth, self._timebase, self._light.lo_power_w
+        truth, timebase = self._truth, self._timebase
+        lo_power_w = self._light.lo_power_w / len(self._ports)
         compression = (1 + (lo_power_w / truth.lo_saturation_w) ** 8) ** -0.25
         response = _detector_response(self._hardware.detector_bandwidth_hz, self._rate_hz)
         response = (response * compression * self._shot_noise_v(lo_power_w)).astype(np.float32)
-        electronic_v = np.sqrt(truth.electronic_noise) * self._shot_noise_v(
-            watts(_REFERENCE_LO_DBM)
-        )
+        reference_v = self._shot_noise_v(watts(_REFERENCE_LO_DBM))
+        electronic_v = float(np.sqrt(truth.electronic_noise) * reference_v)
         levels = 2**truth.adc_bits
-        codes = np.empty(timebase.samples, np.int16)
-        current = self._photocurrent(1 - response.size, response.size - 1)
+        step_v = timebase.range_v / levels
+        codes = np.empty((len(self._ports), timebase.samples), np.int16)
+        currents = self._photocurrents(1 - response.size, response.size - 1)
         for first in range(0, timebase.samples, _CHUNK):
-            out = codes[first : first + _CHUNK]
-            current = np.hstack([current[1 - response.size :], self._photocurrent(first, out.size)])
-            added_v = self._normal(out.size) * float(electronic_v) + _OFFSET_V
-            step_v = timebase.range_v / levels
-            kernels.digitise(current, response, added_v, truth.output_swing_v, step_v, levels, out)
-        return [codes]
+            outs = codes[:, first : first + _CHUNK]
+            fresh = self._photocurrents(first, outs.shape[1])
+            currents = np.hstack([currents[:, 1 - response.size :], fresh])
+            for current, out, (*_, gain) in zip(currents, outs, self._ports, strict=True):
+                added_v = self._normal(out.size) * (electronic_v * gain) + _OFFSET_V
+                if truth.spur_v:
+                    turns = truth.spur_hz / self._rate_hz * (first + np.arange(out.size))
+                    added_v += truth.spur_v * np.sin(2 * np.pi * turns)
+                swing_v = truth.output_swing_v
+                kernels.digitise(current, response * gain, added_v, swing_v, step_v, levels, out)
+        return list(codes)

@@ -1,6 +1,7 @@
 """The truth about the simulated bench. The receiver and the estimators never see it."""
 
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -34,6 +35,19 @@ class Simulation(Section):
     noisy_band_hz: tuple[float, float] = (200e6, 230e6)
     """Sub-channels between these waveform frequencies get more noise."""
     noisy_band_excess: float = Field(default=4.0, ge=0, le=1000)
+    user_loss_db: tuple[Annotated[float, Field(ge=0, le=100)], ...] = ()
+    """More loss on each user's path."""
+    user_excess_noise: tuple[Annotated[float, Field(ge=0, le=1000)], ...] = ()
+    """More excess noise on each user's path."""
+    fade_db: float = Field(default=0.0, ge=0, le=100)
+    """More loss that comes and goes, as a raised cosine."""
+    fade_period_s: float = Field(default=20.0, gt=0)
+    lo_drift_per_s: float = Field(default=0.0, ge=-1, le=1)
+    """The relative change of the LO's power in a second. It turns back at 20%."""
+    attack: Literal["none", "intercept-resend"] = "none"
+    """Eve measures each mode by heterodyne at the channel's input, and sends on what she found."""
+    attack_band_hz: tuple[float, float] = (0.0, 1e12)
+    attack_start_s: float = Field(default=0.0, ge=0)
     beat_error_hz: float = Field(default=2.7e6, ge=-1e9, le=1e9)
     """How far the lasers' beat lies from what they were set to."""
     clock_ppm: float = Field(default=3.0, ge=-1000, le=1000)
@@ -41,6 +55,17 @@ class Simulation(Section):
     trigger_delay_s: float = Field(default=3.217e-6, ge=0, le=1e-2)
     electronic_noise: float = Field(default=0.08, ge=0, le=1000)
     """In shot-noise units, with 9 dBm of LO on the detector."""
+    hybrid_gain_ratio: float = Field(default=0.93, gt=0, le=10)
+    """The second detector's electrical gain over the first one's."""
+    hybrid_phase_error_rad: float = Field(default=0.07, ge=-1.6, le=1.6)
+    hybrid_delay_s: float = Field(default=1.2e-10, ge=-5e-9, le=5e-9)
+    lo_phase_rad: float = Field(default=1.0, ge=-7, le=7)
+    """The quadrature that a locked LO measures with no voltage on its phase shifter."""
+    lo_jitter_rad: float = Field(default=0.01, ge=0, le=1)
+    """What the lock leaves of the lasers' phase noise, rms."""
+    spur_hz: float = Field(default=100e6, gt=0)
+    spur_v: float = Field(default=0.0, ge=0, le=1)
+    """The amplitude of a line that the detector's cable picks up."""
     lo_saturation_w: float = Field(default=0.018, gt=0)
     """LO power on one detector at which its gain collapses."""
     output_swing_v: float = Field(default=1.8, gt=0)
@@ -65,9 +90,12 @@ class Hardware:
     drive_gain: float  # from AWG volts to units of V_pi
     bias_v_pi: tuple[float, float, float]
     bias_channels: tuple[int, ...]
+    lo_phase_channel: int
+    lo_phase_v_pi: float
     tap_db: float
     scope_channels: tuple[int, ...]
     # The public grid of modes, on which excess noise is defined.
     fft_size: int
     prefix_samples: int
     bins: range
+    user_widths: tuple[int, ...]

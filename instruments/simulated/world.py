@@ -15,6 +15,7 @@ from instruments.simulated.transmitter import modulate
 
 _RECORD_S = 0.1
 _READING_S = 0.01
+_MAX_DRIFT = 0.2
 _DEFAULT_HZ = LIGHT_SPEED / 1550e-9
 
 
@@ -86,13 +87,24 @@ class World:
         signal, lo = self.lasers["signal_laser"], self.lasers["lo_laser"]
         photon_j = PLANCK * signal.frequency_hz
         scale = float(np.sqrt(self._full_power_w() * 10 ** (-hardware.tap_db / 10) / photon_j))
-        beat_hz = signal.frequency_hz - lo.frequency_hz + truth.beat_error_hz
+        time_s = self.clock()
+        beat_hz, lo_angle = signal.frequency_hz - lo.frequency_hz + truth.beat_error_hz, None
+        if hardware.receiver == "homodyne":
+            shift = self.supply_v.get(hardware.lo_phase_channel, 0.0) / hardware.lo_phase_v_pi
+            beat_hz, lo_angle = 0.0, truth.lo_phase_rad + np.pi * shift
+        # A triangle, so that a long run stays within reach of the scope's range.
+        swing = np.pi / 2 * truth.lo_drift_per_s * time_s / _MAX_DRIFT
+        lo_power_w = lo.power_w * (1 + _MAX_DRIFT * 2 / np.pi * float(np.arcsin(np.sin(swing))))
         field = None
         # Far outside the detector's band, the beat would only alias.
         if scale and lo.power_w and abs(beat_hz) < 3 * hardware.detector_bandwidth_hz:
             field = self._transmission(drive.volts)
             field *= scale
-            channel.disturb(field, drive.rate_hz, truth, hardware, rng)
+            channel.disturb(field, drive.rate_hz, time_s, truth, hardware, rng)
+            if truth.fade_db:
+                field *= channel.fade(truth, time_s)
         idle = scale * self._transmission(_SILENCE.volts[:, :1])
-        light = Light(field, idle, drive.looped, drive.rate_hz, beat_hz, lo.power_w, photon_j)
+        light = Light(
+            field, idle, drive.looped, drive.rate_hz, beat_hz, lo_angle, lo_power_w, photon_j
+        )
         return Detection(light, timebase, truth, hardware, rng).codes

@@ -1,29 +1,23 @@
 """Taking in records one by one, in constant memory."""
 
 import functools
-import itertools
-import operator
 from dataclasses import astuple
 
 import numpy as np
-from scipy import fft
 
-from calibration.detection.single import SingleDetection, detect_single
-from calibration.estimation import selection
-from calibration.estimation.agreement import check_agreement
-from calibration.estimation.gains import Gains, learn_prior, mmse
-from calibration.estimation.moments import Moments
-from calibration.estimation.tracker import GainTracker
+from calibration.detection.single import SingleDetection
+from calibration.detection.tally import Tally, count_errors
 from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.trace import Rejected
 from procedures.analysis.account import Account
+from procedures.analysis.adaptation import Adaptation
+from procedures.analysis.frame import Frame
 from procedures.analysis.front_end import FrontEnd
 from procedures.analysis.result import Rejection
+from procedures.bench.users import groups_of, users_of
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
 _LISTED_REJECTIONS = 100
-_AGREEMENT_SEGMENTS = 8
-_MEDIAN_MARGIN = 1.4
 # Shot noise must stand this far above dark noise, or the unit is a difference of two noises.
 _MIN_CLEARANCE = 1.1
 
@@ -35,14 +29,20 @@ class Analysis:
         self.front_end = FrontEnd(setup)
         count = setup.plan.subcarriers
         self.pilots, self.data = Account(count), Account(count)
-        self.tracker: GainTracker | None = None
+        self.users = users_of(setup.bench)
+        self.adaptation = Adaptation(setup)
+        self.latest: Frame | None = None
         self.dark: NoiseSpectrum | None = None
         self.shot: NoiseSpectrum | None = None
-        self.single = SingleDetection()
+        self.single = [SingleDetection() for _ in self.users]
+        self.tallies = [Tally() for _ in self.users]
         self.records = self.samples = self.frames = self.frames_rejected = self.locked = 0
         self.rejected = 0
         self.rejections: list[Rejection] = []
         self.lock_sums = np.zeros(5)
+        self.mismatch_sums = np.zeros(3)
+        self.lo_phase_squares = 0.0
+        self.lane_frames = [0, 0]
         self.variance_sums = np.zeros(count)
         self.variance_error = 0.0
         self.dark_in_steps = np.inf
@@ -88,63 +88,49 @@ class Analysis:
             account.ledger.add_shot(spectrum, record.time_s)
 
     def _add_frame(self, record: Record, sent: Sent, reception: Reception) -> None:
-        plan, lock = self.setup.plan, reception.lock
-        assert lock is not None
-        assert reception.quadratures is not None
         if self.shot is None or self.dark is None:
             missing = "shot-noise" if self.shot is None else "dark"
             raise Rejected(f"there is no usable {missing} record to give it a unit")
-        alice, bob = sent.symbols[0], reception.quadratures[0]
+        frame = self.latest = Frame.of(self.setup.plan, record, reception)
         read = functools.partial(
-            self.front_end.receiver.demodulator.noise_variance, beat_hz=lock.beat_hz
+            self.front_end.receiver.demodulator.noise_variance,
+            beat_hz=frame.lock.beat_hz,
+            weights=frame.weights,
         )
-
-        head = plan.known_symbols
-        edges = np.linspace(head, plan.rows, _AGREEMENT_SEGMENTS + 1).astype(int)
-        known = Moments.of(alice[:head], bob[:head])
-        segments = [Moments.of(alice[a:b], bob[a:b]) for a, b in itertools.pairwise(edges)]
-        check_agreement(known, segments)
-        body = functools.reduce(operator.add, segments)
-        if record.kind is Kind.PILOT:
-            known += body
-
         self.locked += 1
-        self.lock_sums += astuple(lock)
+        self.lock_sums += astuple(frame.lock)
+        if mismatch := frame.mismatch:
+            self.mismatch_sums += mismatch.gain, mismatch.phase_error_rad, mismatch.delay_s
         self.variance_error = max(self.variance_error, sent.variance_error)
         self.unit_v2 = read(self.shot) - read(self.dark)
-        self.pilots.add(known, known.lit, record.time_s, read, self.dark)
-        measured = Gains(known.gain, known.gain_variance, known.noise)
-        if self.tracker is None:
-            self.tracker = GainTracker(measured, known.count)
-        else:
-            self.tracker.update(measured, known.count)
-        if record.kind is Kind.PILOT:
+        is_pilot_frame = record.kind is Kind.PILOT
+        pilots = frame.known + frame.body if is_pilot_frame else frame.known
+        self.pilots.add(pilots, pilots.lit, record.time_s, read, self.dark)
+        self.adaptation.add(frame, is_pilot_frame)
+        if is_pilot_frame:
             self._chosen = None
             return
 
-        carried = sent.variance > 0
         if self._reselect and self._chosen is None:
-            self._chosen = self.select()
-        used = carried if self._chosen is None else carried & self._chosen
-        weight = self.data.add(body, used, record.time_s, read, self.dark)
-        self.variance_sums += weight * sent.variance
-        gains = self.gains()
-        gains = Gains(gains.gain[carried], gains.error[carried], gains.noise[carried])
-        values = fft.fft(alice[head:, carried], axis=1, norm="ortho")
-        self.single += SingleDetection.of(
-            values, detect_single(bob[head:, carried], gains.gain), gains
-        )
+            self._chosen = self.adaptation.select()
+        variance = sent.variance if self._chosen is None else sent.variance * self._chosen
+        weight = self.data.add(frame.body, variance > 0, record.time_s, read, self.dark)
+        self.variance_sums += weight * variance
+        self.lane_frames[record.lane] += 1
+        self.lo_phase_squares += frame.lo_phase_error_rad**2
+        if record.kind is Kind.CODEWORDS:
+            self._count_codewords(frame, sent.variance)
+            return
+        for index, user in enumerate(self.users):
+            if (own := sent.variance * user.band).any():
+                self.single[index] += SingleDetection.of(frame.body, self.adaptation.gains, own)
 
-    def gains(self) -> Gains:
-        """Return the MMSE estimate of each sub-channel's gain, in volts per shot-noise amplitude."""
-        assert self.tracker is not None
-        return mmse(self.tracker.state, learn_prior(self.tracker.state))
-
-    def select(self) -> np.ndarray:
-        """Return the mask of sub-channels that the bench's rule finds good, from the pilots."""
-        rule = self.setup.bench.selection
-        ratio = selection.noise_to_gain(self.gains())
-        if rule.rule == "all":
-            return np.ones(ratio.size, bool)
-        threshold = rule.max_noise_to_gain or _MEDIAN_MARGIN * np.median(ratio)
-        return selection.below_threshold(ratio, threshold)
+    def _count_codewords(self, frame: Frame, variance: np.ndarray) -> None:
+        setup, head = self.setup, self.setup.plan.known_symbols
+        rng = np.random.default_rng(self.records)  # so that reprocessing repeats the prediction
+        for group in groups_of(setup.bench, setup.codebooks, variance > 0):
+            tallies = count_errors(
+                group, frame.alice[head:], frame.bob[head:], self.adaptation.gains, variance, rng
+            )
+            for user, tally in zip(group.users, tallies, strict=True):
+                self.tallies[user] += tally

@@ -6,19 +6,22 @@ from calibration.modem.receiver import Receiver
 from calibration.modem.trace import Rejected, Trace
 from procedures.records import Reception, Record, Sent, Setup
 
+# A locked LO has no phase walk; the tracker then follows only a slow wander of the timing.
+_LOCKED_LINEWIDTH_HZ = 0.1
+
 
 class FrontEnd:
     """Keeps no state between records, so that threads can share it."""
 
     def __init__(self, setup: Setup) -> None:
-        wanted = setup.bench.receiver
+        bench = setup.bench
         self._plan = setup.plan
         self.receiver = Receiver(
             setup.plan,
             setup.sample_rate_hz,
-            wanted.lo_offset_hz,
-            wanted.beat_search_hz,
-            wanted.linewidth_hz,
+            bench.lo_offset_hz,
+            bench.beat_search_hz,
+            _LOCKED_LINEWIDTH_HZ if bench.is_homodyne else bench.receiver.linewidth_hz,
         )
 
     def locate(self, traces: tuple[Trace, ...], sent: Sent) -> float | None:
@@ -29,12 +32,11 @@ class FrontEnd:
         return sent.symbols[0, : self._plan.preamble_symbols]
 
     def receive(self, record: Record) -> Reception:
-        (trace,) = record.traces
         try:
             if record.sent is None:
-                spectrum = self.receiver.noise(trace)
-                return Reception(spectrum=spectrum, noise_in_steps=trace.noise_in_steps())
-            quadratures, lock = self.receiver.frame(trace, self._preamble(record.sent))
+                spectrum = self.receiver.noise(record.traces)
+                steps = min(trace.noise_in_steps() for trace in record.traces)
+                return Reception(spectrum=spectrum, noise_in_steps=steps)
+            return Reception(*self.receiver.frame(record.traces, self._preamble(record.sent)))
         except Rejected as rejection:
             return Reception(rejection=str(rejection))
-        return Reception(quadratures[np.newaxis], lock)

@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
+from calibration.detection.single import SingleDetection
+from calibration.detection.tally import Tally
 from calibration.estimation.channel import ChannelEstimate, Ratios
 from calibration.estimation.selection import noise_to_gain
+from procedures.analysis import details
 from procedures.analysis.analysis import Analysis
-from procedures.analysis.result import LockSummary, Result, SingleSummary, Subchannel
+from procedures.analysis.result import Result, Subchannel, UserResult
 
 # Below this rms in ADC steps, rounding no longer acts as a fixed added noise.
 _MIN_DARK_STEPS = 0.6
@@ -19,7 +22,6 @@ def summarise(analysis: Analysis) -> Result:
     selected = data.symbols > 0
     overall = data.pooled(selected).estimate(bench.detection_gain, analysis.variance_error)
     symbols = analysis.data.sums.symbols.sum()
-    single = analysis.single
     return Result(
         receiver=bench.receiver.kind,
         frames=analysis.frames,
@@ -33,21 +35,35 @@ def summarise(analysis: Analysis) -> Result:
         modulation_variance=float(analysis.variance_sums.sum() / symbols) if symbols else math.nan,
         key_rate_bps=math.nan,
         finite_key_rate_bps=math.nan,
-        lock=LockSummary(*(analysis.lock_sums / analysis.locked).tolist())
-        if analysis.locked
-        else None,
-        single_detection=SingleSummary(
-            snr=single.signal / single.error,
-            predicted_snr=single.predicted_signal
-            / (single.predicted_leak + single.predicted_noise),
-            leak=single.predicted_leak / single.predicted_signal,
-        )
-        if single.predicted_signal
-        else None,
+        lock=details.lock(analysis),
+        hybrid=details.hybrid(analysis),
+        homodyne=details.homodyne(analysis),
+        pilots=details.pilots(analysis),
+        single_detection=details.single(sum(analysis.single, SingleDetection())),
+        collective_detection=details.collective(analysis, sum(analysis.tallies, Tally()), selected),
+        users=tuple(_user(analysis, data, index) for index in range(len(analysis.users))),
         warnings=tuple(_warnings(analysis, overall)),
         rejections=tuple(analysis.rejections),
         subchannels=_subchannels(analysis, data),
         origin=analysis.setup.origin,
+    )
+
+
+def _user(analysis: Analysis, data: Ratios, index: int) -> UserResult:
+    user = analysis.users[index]
+    used = user.band & (data.symbols > 0)
+    own = data.pooled(used).estimate(analysis.setup.bench.detection_gain, analysis.variance_error)
+    return UserResult(
+        name=user.name,
+        sender=user.sender,
+        receiver=user.receiver,
+        subchannels=int(used.sum()),
+        transmittance=float(own.transmittance.value),
+        transmittance_stderr=float(own.transmittance.stderr),
+        excess_noise=float(own.excess_noise.value),
+        excess_noise_stderr=float(own.excess_noise.stderr),
+        single_detection=details.single(analysis.single[index]),
+        collective_detection=details.collective(analysis, analysis.tallies[index], used),
     )
 
 
@@ -58,15 +74,14 @@ def _subchannels(analysis: Analysis, data: Ratios) -> tuple[Subchannel, ...]:
     either = Ratios(*np.where(selected, list(vars(data).values()), list(vars(pilots).values())))
     estimate = either.estimate(bench.detection_gain, analysis.variance_error)
     ratio = gain = gain_stderr = phase = np.full(plan.subcarriers, np.nan)
-    if analysis.tracker is not None:
-        gains = analysis.gains()
-        unit = np.where(analysis.unit_v2 > 0, analysis.unit_v2, np.nan)
-        scale = np.sqrt(2 / unit / bench.detection_gain)
+    if analysis.adaptation.has_gains:
+        gains, scale = analysis.adaptation.gains, details.gain_scale(analysis)
         ratio, phase = noise_to_gain(gains), np.angle(gains.gain)
         gain, gain_stderr = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
     sources = np.where(selected, "data", np.where(either.symbols > 0, "pilots", ""))
     columns = (
         np.arange(plan.subcarriers),
+        np.repeat([u.name for u in analysis.users], [u.band.sum() for u in analysis.users]),
         plan.frequencies_hz,
         selected,
         np.array([str(source) or None for source in sources]),

@@ -99,6 +99,16 @@ class BiasSupply(Device):
     """For I, Q and their phase."""
 
 
+class LoPhase(Section):
+    """For homodyne: the phase shifter in the locked LO, on a channel of the bias supply."""
+
+    channel: Channel = 4
+    v_pi: float = Field(default=4.0, ge=-20, le=20)
+    """In volts. Negative if more voltage turns the measured quadrature from p towards x."""
+    max_v: float = Field(default=8.0, gt=0, le=32)
+    """Never exceeded. It must be at least 1.5 V_pi."""
+
+
 class Attenuator(Device):
     """It sets V_A, and its shutter blocks the signal for noise records."""
 
@@ -139,6 +149,8 @@ class Scope(Device):
 
     model: str = "Infiniium"
     channel: Channel = 1
+    second_channel: Channel = 2
+    """For the second detector behind a hybrid."""
     sample_rate_hz: float = Field(default=2.5e9, ge=1e6, le=2e11)
     range_v: float | None = Field(default=None, gt=0, le=100, examples=[0.8])
     """Full scale, peak to peak. Without it, it is set from the measured shot noise."""

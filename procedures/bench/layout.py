@@ -17,6 +17,7 @@ MAX_FRAME_SAMPLES = 2**26
 _GUARD_SYMBOLS = 8
 _MIN_DATA_SYMBOLS = 32
 _MIN_TONE_GAP_BINS = 4
+_MIN_HOMODYNE_PILOTS = 16
 # Above this share of its sample rate, an AWG's images come too close.
 _USABLE_RATE = 0.45
 
@@ -25,6 +26,12 @@ def powers(bench: Bench) -> Powers:
     transmitter = bench.transmitter
     levels_db = bench.pilots.power_db, transmitter.phase_tone_db, transmitter.clock_tone_db
     return Powers(transmitter.modulation_variance, *(10 ** (db / 10) for db in levels_db))
+
+
+def pilot_window(bench: Bench) -> int:
+    """Return how many subcarriers a pilot symbol lights."""
+    count = bench.transmitter.subcarriers
+    return count if bench.pilots.scheme == "constant" else bench.pilots.window or count // 2
 
 
 def record_samples(bench: Bench, plan: FramePlan) -> int:
@@ -68,10 +75,12 @@ def frame_plan(bench: Bench) -> FramePlan:
         preamble_symbols=bench.frame.preamble_symbols,
         pilot_symbols=bench.frame.pilot_symbols,
         data_symbols=symbols - overhead,
+        lanes=1 + bench.is_homodyne,
     )
     _check_length(plan, min(limits.lengths[1], MAX_FRAME_SAMPLES))
     _check_spectrum(plan, top_hz)
     _check_beat(bench, plan)
+    _check_pilots(bench, plan)
     return plan
 
 
@@ -85,6 +94,7 @@ def checked_plan(values: dict[str, Any]) -> FramePlan:
         and 0 < plan.prefix_samples <= plan.fft_size
         and min(plan.guard_symbols, plan.preamble_symbols, plan.pilot_symbols + 1) > 0
         and plan.data_symbols >= _MIN_DATA_SYMBOLS
+        and plan.lanes in (1, 2)
         and plan.samples <= MAX_FRAME_SAMPLES
     ):
         raise ValueError("the frame's layout is impossible")
@@ -138,24 +148,50 @@ def _check_spectrum(plan: FramePlan, top_hz: float) -> None:
         )
 
 
+def _check_pilots(bench: Bench, plan: FramePlan) -> None:
+    steps = plan.subcarriers - pilot_window(bench) + 1
+    if steps < 1:
+        raise InputError(f"pilots.window is wider than the band's {plan.subcarriers} subcarriers.")
+    if steps * (bench.pilots.repeats or 1) > plan.data_symbols:
+        raise InputError(
+            f"A pilot frame has room for {plan.data_symbols} symbols, and pilots.repeats of "
+            f"{steps} steps need more; lower it, widen pilots.window or lengthen frame.duration_s."
+        )
+
+
 def _check_beat(bench: Bench, plan: FramePlan) -> None:
     """A real trace folds at 0 Hz. Neither mirrors nor IQ images may land on the spectrum."""
-    receiver = bench.receiver
-    stop_hz = stop_band_hz(plan, receiver.beat_search_hz)
+    if bench.is_homodyne:
+        if bench.lo_offset_hz:
+            raise InputError("receiver.lo_offset_hz must be 0 for homodyne; leave it out.")
+        if plan.pilot_symbols < _MIN_HOMODYNE_PILOTS:
+            raise InputError(
+                f"frame.pilot_symbols must be at least {_MIN_HOMODYNE_PILOTS} for homodyne: they "
+                "measure the LO's phase."
+            )
+        return
+    if bench.receiver.kind == "heterodyne":
+        # The hybrid tells the two sides apart, but the search needs both tones on one side.
+        if bench.lo_offset_hz + plan.clock_tone_hz < 1.1 * bench.beat_search_hz:
+            raise InputError(
+                "receiver.beat_search_hz could take the clock tone through 0 Hz; narrow it, or "
+                "raise receiver.lo_offset_hz."
+            )
+        return
+    stop_hz = stop_band_hz(plan, bench.beat_search_hz)
     mirror_hz = stop_hz - plan.centre_bin * plan.spacing_hz - plan.clock_tone_hz
-    least_hz = max(mirror_hz, plan.phase_tone_hz - plan.clock_tone_hz) / 2 + receiver.beat_search_hz
-    if receiver.lo_offset_hz < least_hz:
+    least_hz = max(mirror_hz, plan.phase_tone_hz - plan.clock_tone_hz) / 2 + bench.beat_search_hz
+    if bench.lo_offset_hz < least_hz:
         raise InputError(
-            f"receiver.lo_offset_hz = {receiver.lo_offset_hz:g} folds the spectrum's images onto "
+            f"receiver.lo_offset_hz = {bench.lo_offset_hz:g} folds the spectrum's images onto "
             f"it; make it at least {least_hz * 1.005:.3g}, or narrow receiver.beat_search_hz."
         )
 
 
 def check_scope_rate(bench: Bench, plan: FramePlan, rate_hz: float, name: str) -> None:
     """Refuse a rate at which the spectrum's alias would reach the receiver's filter."""
-    receiver = bench.receiver
-    stop_hz = plan.centre_bin * plan.spacing_hz + stop_band_hz(plan, receiver.beat_search_hz)
-    beat_hz = receiver.lo_offset_hz + receiver.beat_search_hz
+    stop_hz = plan.centre_bin * plan.spacing_hz + stop_band_hz(plan, bench.beat_search_hz)
+    beat_hz = bench.lo_offset_hz + bench.beat_search_hz
     least_hz = 2 * beat_hz + plan.phase_tone_hz + max(stop_hz, 1.05 * plan.phase_tone_hz)
     if rate_hz < least_hz:
         raise InputError(

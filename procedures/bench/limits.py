@@ -7,6 +7,7 @@ from instruments.errors import InstrumentError
 from procedures.bench.hardware import SIMULATED
 from procedures.bench.layout import check_scope_rate, frame_plan
 from procedures.bench.model import Bench
+from procedures.bench.users import users_of
 from procedures.errors import InputError
 
 
@@ -16,6 +17,7 @@ def check_bench(bench: Bench) -> FramePlan:
     _check_light(bench)
     _check_voltages(bench)
     plan = frame_plan(bench)
+    users_of(bench)
     check_scope_rate(bench, plan, bench.scope.sample_rate_hz, "scope.sample_rate_hz")
     return plan
 
@@ -35,6 +37,10 @@ def _check_wiring(bench: Bench) -> None:
         raise InputError(
             "bias_supply.channels names a channel twice; each electrode needs its own."
         )
+    if bench.is_homodyne and bench.lo_phase.channel in bench.bias_supply.channels:
+        raise InputError("lo_phase.channel is one of bias_supply.channels; choose another.")
+    if len(set(bench.scope_channels)) < len(bench.scope_channels):
+        raise InputError("scope.second_channel is scope.channel; each detector needs its own.")
     if bench.scope.trigger_channel in bench.scope_channels:
         raise InputError("scope.trigger_channel is a detector's channel; choose another.")
 
@@ -66,6 +72,8 @@ def _check_voltages(bench: Bench) -> None:
             f"modulator.bias_v goes to {max(modulator.bias_v):g} V, over modulator.max_bias_v = "
             f"{modulator.max_bias_v:g}; a bias point repeats 2 V_pi lower."
         )
+    if bench.is_homodyne and not 0 < 1.5 * abs(bench.lo_phase.v_pi) <= bench.lo_phase.max_v:
+        raise InputError("lo_phase.max_v must be at least 1.5 lo_phase.v_pi, and that not 0.")
     low, high = catalog.driver_class("awg", bench.awg.model).limits.amplitudes_v
     if not low <= bench.awg.amplitude_v <= high:
         raise InputError(f"awg.amplitude_v must be {low:g} to {high:g} on the {bench.awg.model}.")

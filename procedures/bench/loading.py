@@ -25,7 +25,20 @@ Overrides = Iterable[str] | Mapping[str, object]
 def load_bench(path: str | Path | None = None, settings: Overrides = ()) -> Bench:
     """Read a bench file, or take the simulated bench, and apply `section.key=value` settings."""
     tables = {} if path is None else parse_toml(read_text(Path(path), _MAX_BYTES), str(path))
+    if path is not None:
+        _anchor_files(tables, Path(path).parent)
     return _validated(tables, settings, f"{path}: " if path else "")
+
+
+def _anchor_files(value: object, folder: Path) -> None:
+    """A file that a bench file names lies relative to it."""
+    if isinstance(value, dict):
+        if isinstance(value.get("codebook_file"), str):
+            value["codebook_file"] = str(folder / value["codebook_file"])
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            _anchor_files(item, folder)
 
 
 def with_settings(bench: Bench, settings: Overrides) -> Bench:
@@ -99,7 +112,11 @@ def parse_settings(settings: Overrides) -> dict[str, object]:
 def parse_value(key: str, text: str) -> object:
     section, _, name = key.partition(".")
     field = _fields(section).get(name)
-    if field is not None and field.annotation is str:
+    if (
+        field is not None
+        and field.annotation in (str, str | None)
+        and (field.annotation is str or text.strip().lower() != "none")
+    ):
         return text[1:-1] if re.fullmatch(r'"[^"]*"', text) else text
     if text.strip().lower() == "none":
         return None

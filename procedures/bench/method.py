@@ -46,22 +46,70 @@ class Pilots(Section):
     """Over the data's power. The preamble has it too."""
     frames: int = Field(default=2, ge=1, le=1000)
     """Frames of pilots alone, before sub-channels are selected."""
+    scheme: Literal["constant", "window"] = "constant"
+    """Light every subcarrier, or put the same energy into a window that slides over them."""
+    window: int | None = Field(default=None, ge=1, le=4096, examples=[64])
+    """Its width in subcarriers. Without it, half the band."""
+    repeats: int | None = Field(default=None, ge=1, le=10_000_000, examples=[8])
+    """Of the pattern in a pilot frame. Without it, as many as fit."""
+    estimator: Literal["delay", "mmse", "least-squares"] = "delay"
+    """For the gains that detection uses. "delay" fits the link's impulse response."""
+    repeat_when_moved: bool = True
+    """Repeat the pilot phase when the gains have moved by more than their error."""
 
 
 class Selection(Section):
     """Which sub-channels carry data."""
 
-    rule: Literal["threshold", "all"] = "threshold"
+    rule: Literal["threshold", "best", "all"] = "threshold"
+    best: int | None = Field(default=None, ge=1, le=4096, examples=[96])
+    """How many the rule "best" takes, of each user. Without it, three quarters."""
     max_noise_to_gain: float | None = Field(default=None, gt=0, examples=[7.0])
     """All noise per quadrature, referred to Alice. Without it, 1.4 times the median."""
+
+
+class Codebook(Section):
+    dimension: int | None = Field(default=None, ge=1, le=256, examples=[8])
+    """Of a codeword. Without it, 8."""
+    codewords: int | None = Field(default=None, ge=2, le=1024, examples=[16])
+    """In the Gaussian codebook. Without it, 16."""
+    codebook_seed: int | None = Field(default=None, ge=0, le=2**62, examples=[0])
+    codebook_file: str | None = Field(default=None, max_length=4096, examples=["codebook.csv"])
+    """Your own codewords instead, one in each row, as .npy or text. They are scaled to V_A."""
+
+
+class Detection(Codebook):
+    """What data frames carry."""
+
+    mode: Literal["single", "collective"] = "single"
+    """Gaussian values, or codewords whose errors are counted. Codewords give no key."""
+
+
+class Link(Codebook):
+    name: str | None = Field(default=None, min_length=1, max_length=60)
+    sender: str = Field(default="Alice", min_length=1, max_length=60)
+    receiver: str | None = Field(default=None, min_length=1, max_length=60)
+    subchannels: int | None = Field(default=None, ge=1, le=4096)
+
+
+class Users(Section):
+    """Each user is a link from a sender to a receiver, with its own part of the band."""
+
+    count: int | None = Field(default=None, ge=1, le=64, examples=[1])
+    """Users with equal parts of the band."""
+    links: tuple[Link, ...] = Field(default=(), max_length=64)
+    """Or each on its own: name, sender, receiver, subchannels, and the codebook keys of [detection]."""
+    sharing: Literal["bands", "spread"] = "bands"
+    """Codewords stay in their user's part, or are spread over all parts and so interfere."""
 
 
 class Receiver(Section):
     """Bob's detection."""
 
-    kind: Literal["rf-heterodyne"] = "rf-heterodyne"
-    lo_offset_hz: float = Field(default=250e6, ge=0, le=5e9)
-    """Where the waveform's 0 Hz appears on the scope."""
+    kind: Literal["rf-heterodyne", "heterodyne", "homodyne"] = "rf-heterodyne"
+    """One detector and an offset LO; a hybrid and two detectors; or a phase-locked LO."""
+    lo_offset_hz: float | None = Field(default=None, ge=0, le=5e9, examples=[250e6])
+    """Where the waveform's 0 Hz appears on the scope. Without it, 250 MHz for RF heterodyne, else 0."""
     beat_search_hz: float = Field(default=25e6, ge=1e5, le=1e9)
     """How far from there the receiver looks for it."""
     linewidth_hz: float | None = Field(default=None, gt=0, le=1e7, examples=[200.0])

@@ -6,6 +6,7 @@ from instruments.simulated.settings import Simulation
 from procedures.bench import hardware, method
 
 _SIMULATED_DAMAGE_W = 0.012
+_LOCKED_SEARCH_HZ = 2e5
 
 
 class Bench(Section):
@@ -16,12 +17,15 @@ class Bench(Section):
     frame: method.Frame = method.Frame()
     pilots: method.Pilots = method.Pilots()
     selection: method.Selection = method.Selection()
+    detection: method.Detection = method.Detection()
+    users: method.Users = method.Users()
     receiver: method.Receiver = method.Receiver()
     signal_laser: hardware.SignalLaser = hardware.SignalLaser()
     lo_laser: hardware.LoLaser = hardware.LoLaser()
     awg: hardware.Awg = hardware.Awg()
     modulator: hardware.Modulator = hardware.Modulator()
     bias_supply: hardware.BiasSupply = hardware.BiasSupply()
+    lo_phase: hardware.LoPhase = hardware.LoPhase()
     attenuator: hardware.Attenuator = hardware.Attenuator()
     power_meter: hardware.PowerMeter = hardware.PowerMeter()
     detector: hardware.Detector = hardware.Detector()
@@ -53,12 +57,28 @@ class Bench(Section):
 
     @property
     def scope_channels(self) -> tuple[int, ...]:
-        return (self.scope.channel,)
+        both = self.scope.channel, self.scope.second_channel
+        return both if self.receiver.kind == "heterodyne" else both[:1]
+
+    @property
+    def is_homodyne(self) -> bool:
+        return self.receiver.kind == "homodyne"
+
+    @property
+    def lo_offset_hz(self) -> float:
+        if self.receiver.lo_offset_hz is not None:
+            return self.receiver.lo_offset_hz
+        return 250e6 if self.receiver.kind == "rf-heterodyne" else 0.0
+
+    @property
+    def beat_search_hz(self) -> float:
+        """A locked LO leaves only the clock error to search."""
+        return _LOCKED_SEARCH_HZ if self.is_homodyne else self.receiver.beat_search_hz
 
     @property
     def detection_gain(self) -> float:
         """eta / m: the share of Alice's variance that a lossless channel brings to a quadrature."""
-        return self.detector.efficiency / 2
+        return self.detector.efficiency / (1 if self.is_homodyne else 2)
 
     @property
     def balanced_detector(self) -> BalancedDetector:

@@ -16,7 +16,9 @@ INDEX = np.dtype(
     [
         ("number", "<u8"),  # from 1; a row of zeros was never finished
         ("kind", "<u1"),
+        ("lane", "<u1"),
         ("time_s", "<f8"),
+        ("elapsed_s", "<f8"),
         ("samples", "<u8"),
         ("volts_per_code", "<f8", (2,)),
         ("offset_v", "<f8", (2,)),
@@ -51,7 +53,9 @@ def arrays(setup: Setup) -> dict[str, Array]:
     grid = plan.rows, plan.subcarriers
     found = {
         "alice/symbols": Array(
-            (1, *grid), "<c8", "x + jp in shot-noise units: record, lane, symbol, subcarrier"
+            (plan.lanes, *grid),
+            "<c8",
+            "x + jp in shot-noise units: record, lane, symbol, subcarrier",
         ),
         "alice/variance": Array(
             (plan.subcarriers,), "<f8", "V_A of the data, 0 where unused: record, subcarrier"
@@ -60,7 +64,7 @@ def arrays(setup: Setup) -> dict[str, Array]:
             (detectors, *grid), "<c8", "x + jp in volts: record, detector, symbol, subcarrier"
         ),
         "noise/spectra": Array(
-            (detectors, 2 * baseband_size(plan, bench.receiver.beat_search_hz)),
+            (detectors, 2 * baseband_size(plan, bench.beat_search_hz)),
             "<f8",
             "V^2 at half the subcarrier spacing, in FFT order about the band's centre",
         ),

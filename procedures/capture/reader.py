@@ -87,6 +87,10 @@ class Capture:
             sample_rate_hz=float(attributes["sample_rate_hz"]),
             samples=int(attributes["record_samples"]),
             origin=_text(attributes["origin"]),
+            codebooks=tuple(
+                self._codebook(file[f"codebooks/{user}"])
+                for user in range(len(file.get("codebooks", ())))
+            ),
         )
         self._arrays = {name: file[name] for name in layout.arrays(self.setup)}
         for name, array in layout.arrays(self.setup).items():
@@ -96,6 +100,12 @@ class Capture:
             raise ValueError("samples")
         self._index, self._status, self._log = file["records"], file["status"], file["log"]
         self.refresh()
+
+    @staticmethod
+    def _codebook(stored: h5py.Dataset) -> np.ndarray:
+        if stored.ndim != 2 or stored.size > 2**18 or not np.isfinite(stored[()]).all():
+            raise ValueError("codebook")
+        return np.asarray(stored[()])
 
     def refresh(self) -> None:
         """See what the writer has added since."""
@@ -159,7 +169,13 @@ class Capture:
         row = self._entry("records", number)
         kind, samples = self.kind(number), int(row["samples"])
         scaling = np.array([row["volts_per_code"], row["offset_v"]])
-        if kind is None or not np.isfinite(scaling).all() or not math.isfinite(row["time_s"]):
+        lane = int(row["lane"])
+        if (
+            kind is None
+            or lane >= self.setup.plan.lanes
+            or not np.isfinite(scaling).all()
+            or not math.isfinite(row["time_s"])
+        ):
             raise DamagedRecord("it is damaged: its row of /records makes no sense")
         traces: tuple[Trace, ...] = ()
         if raw and self.has_raw:
@@ -175,7 +191,9 @@ class Capture:
                 self._entry("alice/variance", number),
                 float(row["variance_error"]),
             )
-        return Record(kind, float(row["time_s"]), samples, traces, sent)
+        return Record(
+            kind, float(row["time_s"]), samples, traces, sent, lane, float(row["elapsed_s"])
+        )
 
     def reception(self, number: int) -> Reception:
         """Return what the receiver made of a record when it was taken."""
@@ -183,7 +201,7 @@ class Capture:
         if row["rejection"]:
             return Reception(rejection=_text(row["rejection"]))
         if row["noise_symbols"]:
-            power = self._entry("noise/spectra", number)[0]
+            power = self._entry("noise/spectra", number)
             spectrum = NoiseSpectrum(power, int(row["noise_symbols"]))
             return Reception(spectrum=spectrum, noise_in_steps=float(row["noise_in_steps"]))
         lock = Lock(*(float(row[name]) for name in layout.LOCK_FIELDS))

@@ -76,6 +76,8 @@ class CaptureWriter:
         file["bench"] = np.bytes_(json.dumps(setup.bench.model_dump(exclude=unused)))
         file.create_group("frame_plan").attrs.update(dataclasses.asdict(setup.plan))
         file["frequency_hz"] = setup.plan.frequencies_hz
+        for user, codebook in enumerate(setup.codebooks):
+            file[f"codebooks/{user}"] = codebook
         self._status = file.create_dataset("status", data=np.array([b"running"], "S16"))
         self._log = self._growing("log", layout.Array((), "u1", "Events, as lines of JSON"), 2**14)
         self._arrays = {name: self._growing(name, a) for name, a in layout.arrays(setup).items()}
@@ -112,6 +114,7 @@ class CaptureWriter:
         row = np.zeros((), layout.INDEX)
         row["number"], row["kind"] = self.records + 1, record.kind
         row["time_s"], row["samples"] = record.time_s, record.samples
+        row["lane"], row["elapsed_s"] = record.lane, record.elapsed_s
         row["noise_in_steps"] = reception.noise_in_steps
         row["rejection"] = reception.rejection.encode("ascii", "replace")
         for name in layout.LOCK_FIELDS:
@@ -134,7 +137,7 @@ class CaptureWriter:
             }
         if reception.spectrum is not None:
             row["noise_symbols"] = reception.spectrum.symbols
-            entries["noise/spectra"] = np.atleast_2d(reception.spectrum.power)
+            entries["noise/spectra"] = reception.spectrum.power
 
         with self._writing():
             for name, dataset in self._arrays.items():

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -19,11 +21,12 @@ def test_a_symbol_without_its_prefix_holds_a_quarter_of_its_squared_amplitude_in
     assert np.sum(np.abs(body) ** 2) / PLAN.sample_rate_hz == pytest.approx(25 / 4, rel=1e-5)
 
 
-@given(st.integers(0, 2**32))
-def test_symbols_come_back_from_the_field(seed):
-    symbols = SymbolSource(seed).gaussian((PLAN.rows, 128))
-    field = frame_field(PLAN, POWERS, symbols)
-    np.testing.assert_allclose(symbols_of_field(PLAN, field), symbols, atol=1e-4)
+@given(st.integers(0, 2**32), st.sampled_from([1, 2]))
+def test_symbols_come_back_from_the_field(seed, lanes):
+    plan = dataclasses.replace(PLAN, lanes=lanes)
+    symbols = SymbolSource(seed).gaussian((lanes, plan.rows, 128))
+    field = frame_field(plan, POWERS, symbols)
+    np.testing.assert_allclose(symbols_of_field(plan, field), symbols, atol=1e-4)
 
 
 def test_spreading_keeps_the_energy_and_leaves_other_subcarriers_dark():

@@ -1,0 +1,76 @@
+"""What the pilots say: each sub-channel's gain, and whether it should carry data."""
+
+import numpy as np
+
+from calibration.estimation import selection
+from calibration.estimation.delay import delay_domain
+from calibration.estimation.gains import Gains, learn_prior, mmse
+from calibration.estimation.single_carrier import SingleCarrier, single_carrier
+from calibration.estimation.spreading import window_gains
+from calibration.estimation.tracker import GainTracker
+from procedures.analysis.frame import Frame
+from procedures.bench.layout import pilot_window
+from procedures.bench.users import users_of
+from procedures.records import Setup
+
+_MEDIAN_MARGIN = 1.4
+
+
+class Adaptation:
+    """Gains are in volts per shot-noise amplitude, with the phase of the latest frame."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._tracker: GainTracker | None = None
+        self._gains: Gains | None = None
+        self.symbols = 0
+        self.moved = False  # since the last pilot frame
+        self.moves = 0
+        self.single_carrier: SingleCarrier | None = None
+        self.window: Gains | None = None
+
+    @property
+    def has_gains(self) -> bool:
+        return self._tracker is not None
+
+    def add(self, frame: Frame, is_pilot_frame: bool) -> None:
+        bench, head = self._setup.bench, self._setup.plan.known_symbols
+        pilots = frame.known + frame.body if is_pilot_frame else frame.known
+        measured = Gains(pilots.gain, pilots.gain_variance, pilots.noise)
+        self._gains = None
+        self.symbols += pilots.count
+        if is_pilot_frame or self._tracker is None:
+            self.single_carrier = single_carrier(pilots)
+        if is_pilot_frame and bench.pilots.scheme == "window":
+            self.window = window_gains(frame.alice[head:], frame.bob[head:], pilot_window(bench))
+        # After a move, old pilots describe another link.
+        if self._tracker is None or (is_pilot_frame and self.moved):
+            self._tracker, self.symbols = GainTracker(measured, pilots.count), pilots.count
+        elif self._tracker.update(measured, pilots.count):
+            self.moves += not is_pilot_frame
+            self.moved = True
+        self.moved &= not is_pilot_frame
+
+    @property
+    def gains(self) -> Gains:
+        assert self._tracker is not None
+        if self._gains is None:
+            state, estimator = self._tracker.state, self._setup.bench.pilots.estimator
+            if estimator == "delay":
+                self._gains = delay_domain(state).gains
+            else:
+                self._gains = mmse(state, learn_prior(state)) if estimator == "mmse" else state
+        return self._gains
+
+    def select(self) -> np.ndarray:
+        """Return the mask of the sub-channels that the rule finds good, user by user."""
+        bench, ratios = self._setup.bench, selection.noise_to_gain(self.gains)
+        rule, chosen = bench.selection, np.ones(ratios.size, bool)
+        for user in users_of(bench):
+            ratio = ratios[user.band]
+            if rule.rule == "best":
+                chosen[user.band] = selection.best(ratio, rule.best or -(-3 * ratio.size // 4))
+            elif rule.rule != "all":
+                threshold = rule.max_noise_to_gain or _MEDIAN_MARGIN * np.median(ratio)
+                chosen[user.band] = selection.below_threshold(ratio, threshold)
+        return chosen
