@@ -22,7 +22,7 @@ class Electrodes:
         self.channels = tuple(channels)
         self.limit_v = limit_v
         self._step_s = _RAMP_STEP_V / ramp_v_per_s
-        self._enabled = False
+        self.is_on = False
         self.sleep: Callable[[float], None] = time.sleep
 
     def volts(self) -> np.ndarray:
@@ -34,9 +34,9 @@ class Electrodes:
                 f"a bias of {', '.join(f'{value:.3g}' for value in volts)} V is outside "
                 f"0 to {self.limit_v:g} V (modulator.max_bias_v)"
             )
-        if not self._enabled:
+        if not self.is_on:
             self.supply.enable(self.channels)
-            self._enabled = True
+            self.is_on = True
         self._ramp(np.asarray(volts, float))
 
     def _ramp(self, target: np.ndarray) -> None:
@@ -50,7 +50,7 @@ class Electrodes:
                 self.supply.set_voltage(self.channels[index], float(volts[index]))
 
     def make_safe(self) -> None:
-        self._enabled = False
+        self.is_on = False
         try:
             self._ramp(np.zeros(len(self.channels)))
         finally:

@@ -43,6 +43,7 @@ class GeneratorLimits:
     lengths: tuple[int, int]
     amplitudes_v: tuple[float, float]  # peak to peak
     bandwidth_hz: float
+    bits: int
 
 
 class WaveformGenerator(Role, Protocol):

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from instruments.errors import InstrumentError
-from labapp.commands import bench, offline
+from labapp.commands import bench, keyrate, monitor, offline, verify
 from procedures.errors import Aborted, InputError, RunError
 
 app = typer.Typer(
@@ -21,12 +21,15 @@ app = typer.Typer(
 )
 for _command in (
     bench.run,
+    monitor.monitor,
     bench.init,
     bench.simulate,
     offline.reprocess,
     offline.inspect,
     offline.waveform,
     offline.import_,
+    keyrate.keyrate,
+    verify.verify,
 ):
     app.command(_command.__name__.rstrip("_"))(_command)
 

@@ -35,6 +35,8 @@ def print_result(result: Result) -> None:
             console.print_table(user_rows(result), "  ")
         console.say()
         _print_subchannels(result)
+    for message in dict.fromkeys(a.message for a in result.alarms if a.kind != "lost_lock"):
+        console.say(f"Alarm: {message}")
     for warning in result.warnings:
         console.say(f"Warning: {warning}")
 

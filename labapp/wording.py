@@ -1,10 +1,10 @@
 """A result in words and rounded numbers. The terminal, the window and the report share them."""
 
-import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from procedures.analysis.result import CodewordSummary, Result
+from procedures.analysis.watch import ranges
 
 NOT_MEASURED = "not measured"
 
@@ -19,11 +19,11 @@ def with_error(value: float, stderr: float, unit: str = "") -> str:
     return f"{value:.{digits}f} ± {stderr:.{digits}f} {unit}".rstrip()
 
 
-def ranges(indices: Iterable[int]) -> str:
-    """Return "1-3, 7" for 1, 2, 3, 7."""
-    runs = itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
-    spans = ([index for _, index in run] for _, run in runs)
-    return ", ".join(f"{s[0]}-{s[-1]}" if len(s) > 1 else str(s[0]) for s in spans)
+def bit_rate(bps: float, stderr: float = math.nan) -> str:
+    if not math.isfinite(bps):
+        return NOT_MEASURED
+    power = min(int(math.log10(max(bps, 1)) // 3), 3)
+    return with_error(bps / 1e3**power, stderr / 1e3**power, f"{' kMG'[power].strip()}bit/s")
 
 
 def codeword_errors(words: CodewordSummary) -> str:
@@ -43,7 +43,9 @@ def user_rows(result: Result) -> Sequence[tuple[str, ...]]:
             str(user.subchannels),
             with_error(user.transmittance, user.transmittance_stderr),
             with_error(user.excess_noise, user.excess_noise_stderr),
-            codeword_errors(user.collective_detection) if user.collective_detection else "-",
+            codeword_errors(user.collective_detection)
+            if user.collective_detection
+            else bit_rate(user.key_rate_bps),
         )
         for user in result.users
     ]
@@ -65,8 +67,41 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
             ("Transmittance", with_error(result.transmittance, result.transmittance_stderr) + loss),
             ("Excess noise", with_error(result.excess_noise, result.excess_noise_stderr, "SNU")),
             ("Electronic noise", f"{result.electronic_noise:.4f} SNU"),
-            ("Modulation V_A", f"{result.modulation_variance:.4g} SNU"),
+            ("Modulation V_A", f"{result.modulation_variance:.4g} SNU, the mean of those in use"),
         ]
+    if math.isfinite(result.key_rate_bps):
+        for name, rate, bps, stderr, wall_bps in (
+            (
+                "Key rate",
+                result.key_rate,
+                result.key_rate_bps,
+                result.key_rate_bps_stderr,
+                result.wall_key_rate_bps,
+            ),
+            (
+                "Finite-size rate",
+                result.finite_key_rate,
+                result.finite_key_rate_bps,
+                math.nan,
+                result.wall_finite_key_rate_bps,
+            ),
+        ):
+            wall = f", {bit_rate(wall_bps)} of wall time" if math.isfinite(wall_bps) else ""
+            rows.append((name, f"{bit_rate(bps, stderr)} ({rate:.4g} bit/symbol{wall})"))
+    if budget := result.noise_budget:
+        rows.append(
+            (
+                "Noise budget",
+                f"phase tracking {budget.phase_tracking:.2g}, tone leakage "
+                f"{budget.tone_leakage:.2g}, quantisation {budget.quantisation:.1g} SNU",
+            )
+        )
+        if math.isfinite(best_db := budget.recommended_phase_tone_db):
+            rows.append(("Best tone", f"transmitter.phase_tone_db = {best_db:.1f}"))
+    if result.shot_noise_allan:
+        point = result.shot_noise_allan[0]
+        tau = f"{point.tau_s:.2g} s" if math.isfinite(point.tau_s) else "one record"
+        rows.append(("Shot-noise unit", f"Allan deviation {point.deviation:.2%} at {tau}"))
     if single := result.single_detection:
         rows.append(
             ("Single detection", f"SNR {single.snr:.4g}, predicted {single.predicted_snr:.4g}")
@@ -105,3 +140,11 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
             )
         )
     return rows
+
+
+def status_line(result: Result) -> str:
+    return (
+        f"T {with_error(result.transmittance, result.transmittance_stderr)}, excess noise "
+        f"{with_error(result.excess_noise, result.excess_noise_stderr)}, key "
+        f"{bit_rate(result.key_rate_bps)}, {result.frames} frames in this file"
+    )

@@ -19,7 +19,7 @@ class Alice:
     def __init__(self, bench: Bench, plan: FramePlan, seed: int | None) -> None:
         self.plan = plan
         self.powers = powers(bench)
-        self.variance_error = 0.0
+        self.variance_error = self.image_ratio = 0.0
         self._bench = bench
         self._source = SymbolSource(seed)
 
@@ -46,7 +46,7 @@ class Alice:
         symbols = self._blank_frame()
         for lane in symbols[:, plan.known_symbols :]:
             lane[:] = self._pilots(plan.data_symbols) * lit * (plan.subcarriers / window) ** 0.5
-        return Sent(symbols, np.zeros(plan.subcarriers), self.variance_error)
+        return Sent(symbols, np.zeros(plan.subcarriers), self.variance_error, self.image_ratio)
 
     def data_frame(self, variance: np.ndarray) -> Sent:
         """Spread each user's Gaussian values over its sub-channels, each with its own V_A."""
@@ -57,7 +57,7 @@ class Alice:
                 if (own := user.band & (variance > 0)).any():
                     values = self._source.gaussian((len(lane), int(own.sum())))
                     lane += spread(values, own) * amplitude
-        return Sent(symbols, variance, self.variance_error)
+        return Sent(symbols, variance, self.variance_error, self.image_ratio)
 
     def codeword_frame(self, groups: list[Group]) -> Sent:
         symbols, variance = self._blank_frame(), np.zeros(self.plan.subcarriers)
@@ -68,7 +68,7 @@ class Alice:
                 indices = [self._source.choice(len(book), shape) for book in group.codebooks]
                 words = group.to_symbols(group.spread(indices))
                 lane[:, group.subchannels] = words * np.sqrt(self.powers.modulation_variance)
-        return Sent(symbols, variance, self.variance_error)
+        return Sent(symbols, variance, self.variance_error, self.image_ratio)
 
     def field(self, sent: Sent) -> np.ndarray:
         """Return a frame's field in sqrt(photons/s)."""

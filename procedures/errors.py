@@ -11,3 +11,7 @@ class RunError(Exception):
 
 class Aborted(Exception):
     """The user stopped a run."""
+
+
+class NoLock(RunError):
+    """No pilot frame could be used. A monitor keeps trying."""

@@ -11,13 +11,14 @@ from calibration.modem.warm_up import warm_up
 from instruments.errors import InstrumentError
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
+from procedures.analysis.key import allocation
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
 from procedures.capture.writer import CaptureWriter
-from procedures.errors import RunError
+from procedures.errors import NoLock, RunError
 from procedures.files import check_new
 from procedures.records import Kind, Reception, Record, Setup
 from procedures.steps import Steps
@@ -31,10 +32,11 @@ _LO_PHASE_SETTLED_RAD = 0.05
 class RecordingProcedure(BenchProcedure):
     DATA_COLUMNS = ("Record", "Kind", "Time", "Rejected")
 
-    def __init__(self, bench: Bench, output: Path, seed: int | None = None) -> None:
+    def __init__(self, bench: Bench, output: Path | None, seed: int | None = None) -> None:
         super().__init__(bench, seed)
-        check_new(output)
-        self.output = output
+        if output is not None:
+            check_new(output)
+            self.output = output
         self.capture: CaptureWriter | None = None
         self.result: Result | None = None
         self.expected_records = 1
@@ -119,15 +121,14 @@ class RecordingProcedure(BenchProcedure):
             if locked == wanted:
                 break
         if not locked:
-            raise RunError(f"The receiver locked to no pilot frame: {rejection}.")
+            raise NoLock(f"The receiver locked to no pilot frame: {rejection}.")
         self.keep(steps.noise())
-        selected = self.analysis.adaptation.select()
-        if not selected.any():
+        self._variance = allocation(self.analysis)
+        if not self._variance.any():
             raise RunError(
                 "No sub-channel passes the selection; raise selection.max_noise_to_gain."
             )
-        self.log("selection", subchannels=np.flatnonzero(selected))
-        self._variance = selected * self.bench.transmitter.modulation_variance
+        self.log("selection", subchannels=np.flatnonzero(self._variance))
 
     def data_frame(self, steps: Steps) -> str:
         """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
@@ -147,12 +148,15 @@ class RecordingProcedure(BenchProcedure):
         return self.bench.pilots.repeat_when_moved and self.analysis.adaptation.moved
 
     def finish(self, status: str) -> None:
-        if self.capture is None:
+        self.close_capture(status, "end")
+
+    def close_capture(self, status: str, when: str) -> None:
+        if self.capture is None or self.capture.is_closed:
             return
         assert self.rig is not None
         try:
             if status != "failed":
-                self.log("snapshot", when="end", instruments=self.rig.snapshot())
+                self.log("snapshot", when=when, instruments=self.rig.snapshot())
         except (InstrumentError, RunError):
             pass  # the data matter more than the last snapshot
         finally:

@@ -43,6 +43,7 @@ class Sent:
     symbols: np.ndarray  # x + jp in shot-noise units, shape (lanes, rows, subcarriers)
     variance: np.ndarray  # V_A of each sub-channel's data; 0 where it carries none
     variance_error: float = 0.0  # relative standard error of V_A, from the power meter
+    image_ratio: float = 0.0  # the modulator's image over its signal, in power, if measured
 
 
 @dataclass(frozen=True)

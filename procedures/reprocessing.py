@@ -14,13 +14,21 @@ from procedures.errors import InputError
 from procedures.records import Kind, Reception, Record
 
 RECEIVER_SETTINGS = ("receiver.beat_search_hz", "receiver.linewidth_hz")
-ANALYSIS_SETTINGS = ("detector.efficiency", "selection.", "pilots.estimator", *RECEIVER_SETTINGS)
+ANALYSIS_SETTINGS = (
+    "detector.efficiency",
+    "power_meter.relative_error",
+    "security.",
+    "monitor.max_",
+    "selection.",
+    "pilots.estimator",
+    *RECEIVER_SETTINGS,
+)
 
 
 def check_changeable(keys: Iterable[str], allowed: tuple[str, ...], moment: str) -> None:
     for key in keys:
         if key in all_keys() and not key.startswith(allowed):
-            names = ", ".join(name + "*" * name.endswith(".") for name in allowed)
+            names = ", ".join(name + "*" * name.endswith((".", "_")) for name in allowed)
             raise InputError(f"{key} was fixed when {moment}. These can change: {names}.")
 
 

@@ -39,19 +39,26 @@ class Rig:
         self.attenuator: roles.Attenuator = self.instruments["attenuator"]
         self.power_meter: roles.PowerMeter = self.instruments["power_meter"]
         self.scope: roles.Scope = self.instruments["scope"]
-        self.bias = Electrodes(
-            self.instruments["bias_supply"],
-            bench.bias_supply.channels,
-            bench.modulator.max_bias_v,
-            bench.modulator.ramp_v_per_s,
-        )
-        self.electrodes = {"bias_supply": self.bias}
+        self.electrodes: dict[str, Electrodes] = {}
+        modulator, shifter = bench.modulator, bench.lo_phase
+        for name, used, channels, limit_v in (
+            (
+                "bias_supply",
+                modulator.bias_control != "manual",
+                bench.bias_supply.channels,
+                modulator.max_bias_v,
+            ),
+            ("lo_phase", bench.is_homodyne, [shifter.channel], shifter.max_v),
+        ):
+            if used:
+                supply = self.instruments["bias_supply"]
+                self.electrodes[name] = Electrodes(
+                    supply, channels, limit_v, modulator.ramp_v_per_s
+                )
+        self.bias = self.electrodes.get("bias_supply")
         self.lo_phase: PhaseShifter | None = None
         if bench.is_homodyne:
-            wanted, ramp = bench.lo_phase, bench.modulator.ramp_v_per_s
-            electrode = Electrodes(self.bias.supply, [wanted.channel], wanted.max_v, ramp)
-            self.electrodes["lo_phase"] = electrode
-            self.lo_phase = PhaseShifter(electrode, wanted.v_pi)
+            self.lo_phase = PhaseShifter(self.electrodes["lo_phase"], shifter.v_pi)
         self.modulator = IQModulator(self.awg, self.bias, bench.drive_depth)
 
     def connect(self, sleep: Callable[[float], None]) -> None:

@@ -33,7 +33,7 @@ def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
         detector_bandwidth_hz=bench.detector.bandwidth_hz,
         drive_gain=bench.drive_gain,
         bias_v_pi=bench.modulator.bias_v_pi,
-        bias_channels=bench.bias_supply.channels,
+        bias_channels=bench.bias_supply.channels * (bench.modulator.bias_control != "manual"),
         lo_phase_channel=bench.lo_phase.channel,
         lo_phase_v_pi=bench.lo_phase.v_pi,
         tap_db=bench.power_meter.tap_db,

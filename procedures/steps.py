@@ -103,7 +103,8 @@ class Steps:
     def light_on(self) -> None:
         """Bias the modulator and switch both lasers on, with the shutter closed."""
         self.rig.attenuator.set_shutter(False)
-        self.rig.bias.ramp_to(self.bench.modulator.bias_v)
+        if self.rig.bias and not self.rig.bias.is_on:
+            self.rig.bias.ramp_to(self.bench.modulator.bias_v)
         self.rig.signal_laser.set_output(True)
         self.rig.lo_laser.set_output(True)
 

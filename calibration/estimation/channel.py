@@ -87,6 +87,7 @@ class Ratios:
     unit_variance: np.ndarray  # of the gain, from the shot-noise unit
     excess: np.ndarray  # eta T xi / m
     excess_variance: np.ndarray
+    shot_variance: np.ndarray  # the part of that from the shot-noise records
     electronic: np.ndarray
 
     @classmethod
@@ -103,6 +104,7 @@ class Ratios:
             unit_variance=(2 * gain.mean * per_unit) ** 2 * unit_error,
             excess=(residual.mean - shot.mean - shot.variance / unit) * per_unit,
             excess_variance=(residual.variance + shot.variance) / unit**2,
+            shot_variance=shot.variance / unit**2,
             electronic=(dark.mean - dark.variance / unit) * per_unit,
         )
 
@@ -121,17 +123,21 @@ class Ratios:
             unit_variance=mean(self.unit_variance, 2),
             excess=mean(self.excess),
             excess_variance=mean(self.excess_variance, 2),
+            shot_variance=mean(self.shot_variance, 2),
             electronic=mean(self.electronic),
         )
 
-    def estimate(self, detection_gain: float, variance_error: float) -> ChannelEstimate:
-        """`detection_gain` is eta / m, and `variance_error` the relative standard error of V_A."""
+    def estimate(
+        self, detection_gain: float, variance_error: float, efficiency_error: float = 0.0
+    ) -> ChannelEstimate:
+        """`detection_gain` is eta / m; the errors are the relative ones of V_A and of eta."""
         significant = self.gain > _SIGNIFICANT_GAIN * np.sqrt(self.fit_variance)
         divisor = np.where(significant, self.gain, np.nan)
         fit_error = self.fit_variance / divisor**2
         xi = self.excess / divisor / (1 + fit_error)
         xi_variance = self.excess_variance / divisor**2 + xi**2 * (fit_error + variance_error**2)
-        gain_variance = self.fit_variance + self.unit_variance + (self.gain * variance_error) ** 2
+        common = self.gain**2 * (variance_error**2 + efficiency_error**2)
+        gain_variance = self.fit_variance + self.unit_variance + common
         return ChannelEstimate(
             Measured(self.gain / detection_gain, np.sqrt(gain_variance) / detection_gain),
             Measured(xi, np.sqrt(xi_variance)),

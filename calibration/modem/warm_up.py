@@ -4,7 +4,9 @@ import functools
 
 import numpy as np
 
+from calibration.estimation.channel import Measured
 from calibration.estimation.moments import Moments
+from calibration.estimation.noisy_bands import noise_above_floor
 from calibration.modem.frame import FramePlan
 from calibration.modem.randomness import SymbolSource
 from calibration.modem.receiver import Receiver
@@ -23,4 +25,5 @@ def warm_up() -> None:
     codes = (2e4 * beat + np.random.default_rng(0).normal(0, 500, beat.size)).astype(np.int16)
     receiver = Receiver(plan, 2e9, 250e6, 25e6)
     quadratures, _ = receiver.frame([Trace(codes, 1.0, 0.0, 2e9)], symbols[: plan.preamble_symbols])
+    noise_above_floor(Measured(np.zeros(2), np.ones(2)))
     Moments.of(symbols, quadratures[0])

@@ -46,6 +46,24 @@ def conditional_error(gains: ArrayLike, noise_variance: float, difference: Array
     return pair_error(np.ones(len(image)), noise_variance, image, np.zeros(len(image)))
 
 
+def inversion_pair_error(
+    gains: ArrayLike, noise_variance: ArrayLike, first: ArrayLike, second: ArrayLike
+) -> float:
+    """Return Q(|u|^2 / (2 |u sigma / h|)) with u = first - second: the error of detector (149).
+
+    All shapes are (d,). It is never below `pair_error`.
+    """
+    gain, noise, words = checked_link(gains, noise_variance, pair(first, second))
+    if not gain.all():
+        raise ValueError("A zero gain cannot be inverted; leave that dimension out.")
+    step = np.abs(words[0] - words[1])
+    if not step.any():
+        return 0.5
+    length = np.linalg.norm(step)
+    spread = np.linalg.norm(step / length * np.sqrt(quadrature_variance(noise, words)) / gain)
+    return float(special.ndtr(-length / (2 * spread)))
+
+
 def union_bound(gains: ArrayLike, noise_variance: ArrayLike, codebook: ArrayLike) -> float:
     """Return (127) summed over rivals and averaged over codewords, or 1 if that is less.
 

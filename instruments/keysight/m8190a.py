@@ -22,6 +22,7 @@ class M8190A(Generator):
         lengths=(240, 2**27),
         amplitudes_v=(0.0, 0.7),
         bandwidth_hz=3e9,
+        bits=14,
     )
 
     sample_rate_hz = Instrument.control(

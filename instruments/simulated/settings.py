@@ -73,6 +73,7 @@ class Simulation(Section):
     modulator_loss_db: float = Field(default=5.0, ge=0, le=40)
     bias_points_v: tuple[float, float, float] = (4.12, 7.27, 5.24)
     """The modulator's true nulls and quadrature point."""
+    bias_drift_v_per_s: float = Field(default=0.0, ge=-10, le=10)
     iq_gain_error: float = Field(default=0.01, ge=-0.5, le=0.5)
     extinction_db: float = Field(default=45.0, ge=0)
     """Of each arm; what it lets through no bias can null."""
@@ -89,7 +90,7 @@ class Hardware:
     detector_bandwidth_hz: float
     drive_gain: float  # from AWG volts to units of V_pi
     bias_v_pi: tuple[float, float, float]
-    bias_channels: tuple[int, ...]
+    bias_channels: tuple[int, ...]  # none if the lab's own controller holds the bias
     lo_phase_channel: int
     lo_phase_v_pi: float
     tap_db: float

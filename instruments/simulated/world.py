@@ -16,6 +16,7 @@ from instruments.simulated.transmitter import modulate
 _RECORD_S = 0.1
 _READING_S = 0.01
 _MAX_DRIFT = 0.2
+_CONTROLLER_ERROR_V = 0.01
 _DEFAULT_HZ = LIGHT_SPEED / 1550e-9
 
 
@@ -63,6 +64,10 @@ class World:
 
     def _transmission(self, volts: np.ndarray) -> np.ndarray:
         bias_v = np.array([self.supply_v.get(c, 0.0) for c in self.hardware.bias_channels])
+        if bias_v.size:
+            bias_v -= self.truth.bias_drift_v_per_s * self.clock()
+        else:
+            bias_v = np.array(self.truth.bias_points_v) + _CONTROLLER_ERROR_V
         return modulate(volts, bias_v, self.truth, self.hardware)
 
     def _full_power_w(self) -> float:

@@ -14,6 +14,7 @@ class Account:
     def __init__(self, subchannels: int) -> None:
         self.sums = FrameSums(subchannels)
         self.ledger = NoiseLedger(subchannels)
+        self.frames = 0
 
     def add(
         self,
@@ -25,6 +26,7 @@ class Account:
     ) -> np.ndarray:
         weight = self.sums.add(moments, used)
         self.ledger.add_frame(weight, time_s, read, dark)
+        self.frames += 1
         return weight
 
     def ratios(self) -> Ratios:

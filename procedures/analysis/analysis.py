@@ -1,12 +1,17 @@
 """Taking in records one by one, in constant memory."""
 
 import functools
+import math
 from dataclasses import astuple
 
 import numpy as np
 
 from calibration.detection.single import SingleDetection
 from calibration.detection.tally import Tally, count_errors
+from calibration.estimation.allan import Allan
+from calibration.estimation.channel import ChannelEstimate, FrameSums, Level, Measured, Ratios
+from calibration.estimation.moments import Moments
+from calibration.estimation.noisy_bands import noise_above_floor
 from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.trace import Rejected
 from procedures.analysis.account import Account
@@ -14,6 +19,7 @@ from procedures.analysis.adaptation import Adaptation
 from procedures.analysis.frame import Frame
 from procedures.analysis.front_end import FrontEnd
 from procedures.analysis.result import Rejection
+from procedures.analysis.watch import Watch
 from procedures.bench.users import groups_of, users_of
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
@@ -29,6 +35,16 @@ class Analysis:
         self.front_end = FrontEnd(setup)
         count = setup.plan.subcarriers
         self.pilots, self.data = Account(count), Account(count)
+        self.pilot_phase = Account(count)  # the latest run of pilot frames
+        self.watch = Watch(setup.bench.monitor)
+        self.allan = Allan()
+        self.shot_times_s: list[float] = []  # the first and the last
+        self.shot_records = self.played = 0
+        self.elapsed_s = math.nan
+        self.image_ratio = 0.0
+        self.latest_ratios: Ratios | None = None  # of the latest frame alone
+        self._in_pilot_phase = False
+        self._first_unit = math.nan
         self.users = users_of(setup.bench)
         self.adaptation = Adaptation(setup)
         self.latest: Frame | None = None
@@ -55,6 +71,14 @@ class Analysis:
         self.records += 1
         self.samples += record.samples * len(self.setup.bench.scope_channels)
         self.frames += record.kind >= Kind.DATA
+        self.played += record.kind.is_frame
+        self.elapsed_s = float(np.fmax(self.elapsed_s, record.elapsed_s))
+        self.watch.begin(self.records - 1, record.time_s)
+        rejection = self._take(record, reception)
+        self.watch.judged(record.kind.is_frame, rejection)
+        return rejection
+
+    def _take(self, record: Record, reception: Reception) -> str:
         try:
             if reception.rejection:
                 raise Rejected(reception.rejection)
@@ -84,8 +108,16 @@ class Analysis:
                 "detector, and that shot and dark files are not swapped"
             )
         self.shot = spectrum
-        for account in (self.pilots, self.data):
+        for account in (self.pilots, self.pilot_phase, self.data):
             account.ledger.add_shot(spectrum, record.time_s)
+        self.shot_records += 1
+        self.shot_times_s = [*(self.shot_times_s[:1] or [record.time_s]), record.time_s]
+        if self.dark is not None:
+            band = np.arange(-self.setup.plan.subcarriers, self.setup.plan.subcarriers)
+            unit = float((spectrum.power - self.dark.power)[:, band].sum())
+            self._first_unit = unit if math.isnan(self._first_unit) else self._first_unit
+            self.allan.add(unit / self._first_unit)
+            self.watch.shot_noise(unit / self._first_unit - 1)
 
     def _add_frame(self, record: Record, sent: Sent, reception: Reception) -> None:
         if self.shot is None or self.dark is None:
@@ -102,18 +134,33 @@ class Analysis:
         if mismatch := frame.mismatch:
             self.mismatch_sums += mismatch.gain, mismatch.phase_error_rad, mismatch.delay_s
         self.variance_error = max(self.variance_error, sent.variance_error)
-        self.unit_v2 = read(self.shot) - read(self.dark)
+        self.image_ratio = max(self.image_ratio, sent.image_ratio)
+        shot, dark = read(self.shot), read(self.dark)
+        self.unit_v2 = shot - dark
+        levels = Level(shot, shot**2 / self.shot.symbols), Level(dark, dark**2 / self.dark.symbols)
         is_pilot_frame = record.kind is Kind.PILOT
         pilots = frame.known + frame.body if is_pilot_frame else frame.known
         self.pilots.add(pilots, pilots.lit, record.time_s, read, self.dark)
         self.adaptation.add(frame, is_pilot_frame)
         if is_pilot_frame:
-            self._chosen = None
+            if not self._in_pilot_phase:
+                self.pilot_phase = Account(pilots.lit.size)
+                self.pilot_phase.ledger.add_shot(self.shot, self.shot_times_s[-1])
+            self.pilot_phase.add(pilots, pilots.lit, record.time_s, read, self.dark)
+            self.latest_ratios = _alone(pilots, pilots.lit, levels)
+            self._chosen, self._in_pilot_phase = None, True
             return
+        if self._in_pilot_phase:
+            ratios, self._in_pilot_phase = self.pilot_phase.ratios(), False
+            self.watch.pilot_phase(self.estimate(ratios).excess_noise, self.noise_levels(ratios))
 
         if self._reselect and self._chosen is None:
             self._chosen = self.adaptation.select()
         variance = sent.variance if self._chosen is None else sent.variance * self._chosen
+        ratios = self.latest_ratios = _alone(frame.body, variance > 0, levels)
+        self.watch.data_frame(
+            *(self.estimate(r).excess_noise for r in (ratios, ratios.pooled(variance > 0)))
+        )
         weight = self.data.add(frame.body, variance > 0, record.time_s, read, self.dark)
         self.variance_sums += weight * variance
         self.lane_frames[record.lane] += 1
@@ -134,3 +181,50 @@ class Analysis:
             )
             for user, tally in zip(group.users, tallies, strict=True):
                 self.tallies[user] += tally
+
+    @property
+    def calibration_errors(self) -> tuple[float, float]:
+        """The relative standard errors of V_A and of the detector's efficiency."""
+        bench = self.setup.bench
+        return (
+            math.hypot(self.variance_error, bench.power_meter.relative_error),
+            bench.detector.efficiency_stderr / bench.detector.efficiency,
+        )
+
+    def estimate(self, ratios: Ratios) -> ChannelEstimate:
+        return ratios.estimate(self.setup.bench.detection_gain, *self.calibration_errors)
+
+    def noise_levels(self, ratios: Ratios) -> np.ndarray:
+        """Return each sub-channel's excess noise above that of its user's quiet ones."""
+        each = ratios.estimate(1.0, 0.0).excess_noise
+        return np.concatenate(
+            [
+                noise_above_floor(Measured(each.value[u.band], each.stderr[u.band]))
+                for u in self.users
+            ]
+        )
+
+    @property
+    def modulation_variance(self) -> np.ndarray:
+        """Each sub-channel's mean V_A in its data frames; NaN if it carried none."""
+        symbols = self.data.sums.symbols
+        return self.variance_sums / np.where(symbols > 0, symbols, np.nan)
+
+    @property
+    def phase_variance(self) -> float:
+        """What tracking, or a locked LO's trim, leaves of the phase, in rad^2."""
+        if self.setup.bench.is_homodyne:
+            return self.lo_phase_squares / max(self.data.frames, 1)
+        return float(self.lock_sums[-1] / max(self.locked, 1)) ** 2
+
+    @property
+    def gain_scale(self) -> np.ndarray:
+        """What turns each sub-channel's gain in volts into sqrt(T)."""
+        unit = np.where(self.unit_v2 > 0, self.unit_v2, np.nan)
+        return np.sqrt(2 / unit / self.setup.bench.detection_gain)
+
+
+def _alone(moments: Moments, used: np.ndarray, levels: tuple[Level, Level]) -> Ratios:
+    sums = FrameSums(used.size)
+    sums.add(moments, used)
+    return Ratios.of(sums, *levels)

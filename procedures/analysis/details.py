@@ -8,6 +8,7 @@ from calibration.detection.single import SingleDetection
 from calibration.detection.tally import Tally
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import (
+    AllanPoint,
     CodewordSummary,
     HomodyneSummary,
     HybridSummary,
@@ -17,10 +18,14 @@ from procedures.analysis.result import (
 )
 
 
-def gain_scale(analysis: Analysis) -> np.ndarray:
-    """Return what turns each sub-channel's gain in volts into sqrt(T)."""
-    unit = np.where(analysis.unit_v2 > 0, analysis.unit_v2, np.nan)
-    return np.sqrt(2 / unit / analysis.setup.bench.detection_gain)
+def allan(analysis: Analysis) -> tuple[AllanPoint, ...]:
+    if analysis.shot_records < 2:
+        return ()
+    first_s, last_s = analysis.shot_times_s
+    step_s = (last_s - first_s) / (analysis.shot_records - 1) or math.nan
+    return tuple(
+        AllanPoint(k, k * step_s, sigma, count) for k, sigma, count in analysis.allan.deviations()
+    )
 
 
 def lock(analysis: Analysis) -> LockSummary | None:
@@ -46,7 +51,7 @@ def pilots(analysis: Analysis) -> PilotSummary | None:
     adaptation = analysis.adaptation
     if not (carrier := adaptation.single_carrier):
         return None
-    scale = float(np.mean(gain_scale(analysis) ** -2) ** -0.5)
+    scale = float(np.mean(analysis.gain_scale**-2) ** -0.5)
     window = np.abs(adaptation.window.gain) if adaptation.window else np.empty(0)
     return PilotSummary(
         estimator=analysis.setup.bench.pilots.estimator,

@@ -25,6 +25,11 @@ class Subchannel:
     gain: float  # the MMSE amplitude gain, scaled so that its square is T
     gain_stderr: float
     phase_rad: float
+    modulation_variance: float
+    key_rate: float  # bits per symbol, before overheads
+    finite_key_rate: float
+    key_rate_bps: float
+    finite_key_rate_bps: float
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,10 @@ class UserResult:
     transmittance_stderr: float
     excess_noise: float
     excess_noise_stderr: float
+    key_rate: float
+    finite_key_rate: float
+    key_rate_bps: float
+    finite_key_rate_bps: float
     single_detection: SingleSummary | None
     collective_detection: CodewordSummary | None
 
@@ -116,6 +125,35 @@ class HomodyneSummary:
 
 
 @dataclass(frozen=True)
+class NoiseBudget:
+    """Parts of the excess noise, in shot-noise units."""
+
+    phase_tracking: float
+    tone_leakage: float
+    quantisation: float  # of the AWG; the scope's is in the noise records too, and cancels
+    unexplained: float
+    adc_share_of_electronic_noise: float
+    recommended_phase_tone_db: float
+
+
+@dataclass(frozen=True)
+class AllanPoint:
+    records: int
+    tau_s: float
+    deviation: float  # relative to the shot-noise unit
+    differences: int
+
+
+@dataclass(frozen=True)
+class Alarm:
+    kind: str  # "excess_noise", "lost_lock", "clipping" or "lo_drift"
+    record: int
+    time_s: float
+    message: str
+    active: bool
+
+
+@dataclass(frozen=True)
 class Result:
     """NaN marks a value that was not measured; JSON has null there."""
 
@@ -129,8 +167,15 @@ class Result:
     excess_noise_stderr: float
     electronic_noise: float
     modulation_variance: float
-    key_rate_bps: float
+    key_rate: float  # bits per symbol, before overheads
+    finite_key_rate: float
+    key_rate_bps: float  # per second of frames played, after overheads
+    key_rate_bps_stderr: float
     finite_key_rate_bps: float
+    wall_key_rate_bps: float  # per second that the run took
+    wall_finite_key_rate_bps: float
+    noise_budget: NoiseBudget | None
+    shot_noise_allan: tuple[AllanPoint, ...]
     lock: LockSummary | None
     hybrid: HybridSummary | None
     homodyne: HomodyneSummary | None
@@ -138,6 +183,7 @@ class Result:
     single_detection: SingleSummary | None
     collective_detection: CodewordSummary | None
     users: tuple[UserResult, ...]
+    alarms: tuple[Alarm, ...]
     warnings: tuple[str, ...]
     rejections: tuple[Rejection, ...]
     subchannels: tuple[Subchannel, ...]

@@ -1,6 +1,8 @@
 """From an analysis' running sums to its result."""
 
+import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,93 +12,146 @@ from calibration.estimation.channel import ChannelEstimate, Ratios
 from calibration.estimation.selection import noise_to_gain
 from procedures.analysis import details
 from procedures.analysis.analysis import Analysis
+from procedures.analysis.budget import noise_budget
+from procedures.analysis.key import Key, rate_key
 from procedures.analysis.result import Result, Subchannel, UserResult
 
 # Below this rms in ADC steps, rounding no longer acts as a fixed added noise.
 _MIN_DARK_STEPS = 0.6
+_SIGNIFICANT = 3.0
 
 
 def summarise(analysis: Analysis) -> Result:
-    bench = analysis.setup.bench
     data = analysis.data.ratios()
     selected = data.symbols > 0
-    overall = data.pooled(selected).estimate(bench.detection_gain, analysis.variance_error)
-    symbols = analysis.data.sums.symbols.sum()
+    overall = analysis.estimate(data.pooled(selected))
+    key, lock = rate_key(analysis, data), details.lock(analysis)
+    if _is_above_one(overall):
+        key = Key(key.rate * np.nan, key.finite_rate * np.nan, key.symbols)
+    total = _rates(analysis, key, selected)
+    wall_share = analysis.played * analysis.setup.plan.duration_s / analysis.elapsed_s
+    symbols, channel = analysis.data.sums.symbols.sum(), _channel(overall)
     return Result(
-        receiver=bench.receiver.kind,
+        receiver=analysis.setup.bench.receiver.kind,
         frames=analysis.frames,
         frames_rejected=analysis.frames_rejected,
         samples=analysis.samples,
-        transmittance=float(overall.transmittance.value),
-        transmittance_stderr=float(overall.transmittance.stderr),
-        excess_noise=float(overall.excess_noise.value),
-        excess_noise_stderr=float(overall.excess_noise.stderr),
+        **channel,
         electronic_noise=float(overall.electronic_noise),
         modulation_variance=float(analysis.variance_sums.sum() / symbols) if symbols else math.nan,
-        key_rate_bps=math.nan,
-        finite_key_rate_bps=math.nan,
-        lock=details.lock(analysis),
+        **total,
+        key_rate_bps_stderr=_key_rate_stderr(analysis, data, overall, total["key_rate_bps"]),
+        wall_key_rate_bps=total["key_rate_bps"] * wall_share,
+        wall_finite_key_rate_bps=total["finite_key_rate_bps"] * wall_share,
+        noise_budget=noise_budget(analysis, lock, selected, channel["excess_noise"])
+        if lock and selected.any()
+        else None,
+        shot_noise_allan=details.allan(analysis),
+        lock=lock,
         hybrid=details.hybrid(analysis),
         homodyne=details.homodyne(analysis),
         pilots=details.pilots(analysis),
         single_detection=details.single(sum(analysis.single, SingleDetection())),
         collective_detection=details.collective(analysis, sum(analysis.tallies, Tally()), selected),
-        users=tuple(_user(analysis, data, index) for index in range(len(analysis.users))),
+        users=tuple(_user(analysis, data, key, index) for index in range(len(analysis.users))),
+        alarms=analysis.watch.alarms(),
         warnings=tuple(_warnings(analysis, overall)),
         rejections=tuple(analysis.rejections),
-        subchannels=_subchannels(analysis, data),
+        subchannels=_subchannels(analysis, data, key),
         origin=analysis.setup.origin,
     )
 
 
-def _user(analysis: Analysis, data: Ratios, index: int) -> UserResult:
+def _channel(estimate: ChannelEstimate) -> dict[str, Any]:
+    return {
+        "transmittance": estimate.transmittance.value.tolist(),
+        "transmittance_stderr": estimate.transmittance.stderr.tolist(),
+        "excess_noise": estimate.excess_noise.value.tolist(),
+        "excess_noise_stderr": estimate.excess_noise.stderr.tolist(),
+    }
+
+
+def _per_second(analysis: Analysis, key: Key) -> np.ndarray:
+    """Return the kept symbols per second of every frame played, pilot and rejected ones too."""
+    return key.symbols / (max(analysis.played, 1) * analysis.setup.plan.duration_s)
+
+
+def _rates(analysis: Analysis, key: Key, used: np.ndarray) -> dict[str, Any]:
+    per_s = _per_second(analysis, key)[used]
+    rates: dict[str, float] = {}
+    for name, rate in (("key_rate", key.rate), ("finite_key_rate", key.finite_rate)):
+        bps = float(rate[used] @ per_s) if per_s.any() else math.nan
+        rates |= {name: bps / per_s.sum() if per_s.any() else bps, f"{name}_bps": bps}
+    return rates
+
+
+def _key_rate_stderr(
+    analysis: Analysis, data: Ratios, overall: ChannelEstimate, rate_bps: float
+) -> float:
+    """Return how far the rate falls with one standard error more noise, and one less gain."""
+    if not (math.isfinite(rate_bps) and np.isfinite(overall.excess_noise.value)):
+        return math.nan
+    noise, transmittance = overall.excess_noise, overall.transmittance
+    more = data.gain * (noise.stderr - min(float(noise.value), 0.0))
+    less = 1 - transmittance.stderr / transmittance.value
+    worse = (
+        dataclasses.replace(data, excess=data.excess + more),
+        dataclasses.replace(data, gain=data.gain * less, excess=data.excess * less),
+    )
+    rates = (_rates(analysis, rate_key(analysis, w), data.symbols > 0) for w in worse)
+    return math.hypot(*(rate["key_rate_bps"] - rate_bps for rate in rates))
+
+
+def _user(analysis: Analysis, data: Ratios, key: Key, index: int) -> UserResult:
     user = analysis.users[index]
     used = user.band & (data.symbols > 0)
-    own = data.pooled(used).estimate(analysis.setup.bench.detection_gain, analysis.variance_error)
     return UserResult(
         name=user.name,
         sender=user.sender,
         receiver=user.receiver,
         subchannels=int(used.sum()),
-        transmittance=float(own.transmittance.value),
-        transmittance_stderr=float(own.transmittance.stderr),
-        excess_noise=float(own.excess_noise.value),
-        excess_noise_stderr=float(own.excess_noise.stderr),
+        **_channel(analysis.estimate(data.pooled(used))),
+        **_rates(analysis, key, used),
         single_detection=details.single(analysis.single[index]),
         collective_detection=details.collective(analysis, analysis.tallies[index], used),
     )
 
 
-def _subchannels(analysis: Analysis, data: Ratios) -> tuple[Subchannel, ...]:
-    bench, plan = analysis.setup.bench, analysis.setup.plan
-    selected = data.symbols > 0
+def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel, ...]:
+    plan, selected = analysis.setup.plan, data.symbols > 0
     pilots = analysis.pilots.ratios()
     either = Ratios(*np.where(selected, list(vars(data).values()), list(vars(pilots).values())))
-    estimate = either.estimate(bench.detection_gain, analysis.variance_error)
+    estimate = analysis.estimate(either)
     ratio = gain = gain_stderr = phase = np.full(plan.subcarriers, np.nan)
     if analysis.adaptation.has_gains:
-        gains, scale = analysis.adaptation.gains, details.gain_scale(analysis)
+        gains, scale = analysis.adaptation.gains, analysis.gain_scale
         ratio, phase = noise_to_gain(gains), np.angle(gains.gain)
         gain, gain_stderr = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
     sources = np.where(selected, "data", np.where(either.symbols > 0, "pilots", ""))
-    columns = (
-        np.arange(plan.subcarriers),
-        np.repeat([u.name for u in analysis.users], [u.band.sum() for u in analysis.users]),
-        plan.frequencies_hz,
-        selected,
-        np.array([str(source) or None for source in sources]),
-        estimate.transmittance.value,
-        estimate.transmittance.stderr,
-        estimate.excess_noise.value,
-        estimate.excess_noise.stderr,
-        estimate.electronic_noise,
-        ratio,
-        gain,
-        gain_stderr,
-        phase,
-    )
-    rows = zip(*(column.tolist() for column in columns), strict=True)
-    return tuple(Subchannel(*row) for row in rows)
+    columns = {
+        "index": np.arange(plan.subcarriers),
+        "user": np.repeat([u.name for u in analysis.users], [u.band.sum() for u in analysis.users]),
+        "frequency_hz": plan.frequencies_hz,
+        "selected": selected,
+        "source": [str(source) or None for source in sources],
+        **_channel(estimate),
+        "electronic_noise": estimate.electronic_noise,
+        "noise_to_gain": ratio,
+        "gain": gain,
+        "gain_stderr": gain_stderr,
+        "phase_rad": phase,
+        "modulation_variance": analysis.modulation_variance,
+        "key_rate": key.rate,
+        "finite_key_rate": key.finite_rate,
+        "key_rate_bps": key.rate * _per_second(analysis, key),
+        "finite_key_rate_bps": key.finite_rate * _per_second(analysis, key),
+    }
+    rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
+    return tuple(Subchannel(**dict(zip(columns, row, strict=True))) for row in rows)
+
+
+def _is_above_one(overall: ChannelEstimate) -> bool:
+    return bool(overall.transmittance.value > 1 + 4 * overall.transmittance.stderr)
 
 
 def _warnings(analysis: Analysis, overall: ChannelEstimate) -> list[str]:
@@ -112,9 +167,15 @@ def _warnings(analysis: Analysis, overall: ChannelEstimate) -> list[str]:
             f"The dark noise spans only {analysis.dark_in_steps:.2f} ADC steps rms, so the "
             "electronic noise is uncertain and T with it; narrow the scope's range or use more bits."
         )
-    transmittance = overall.transmittance
-    if transmittance.value > 1 + 4 * transmittance.stderr:
+    if _is_above_one(overall):
         warnings.append(
-            "The transmittance is above 1; check detector.efficiency and power_meter.tap_db."
+            "The transmittance is above 1, so no key rate is given; check detector.efficiency "
+            "and power_meter.tap_db."
+        )
+    if overall.excess_noise.value < -_SIGNIFICANT * overall.excess_noise.stderr:
+        warnings.append(
+            "The excess noise is significantly negative, so the shot-noise unit is in doubt, and "
+            "the key rate with it. Check for detector saturation, a changed LO power or scope "
+            "range, and light that passes the closed shutter."
         )
     return warnings

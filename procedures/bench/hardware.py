@@ -1,6 +1,6 @@
 """The tables of the bench file that describe equipment."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, PositiveFloat, field_validator
 
@@ -80,6 +80,8 @@ class Modulator(Section):
     driver_gain_db: float = Field(default=20.0, ge=-40, le=60)
     bias_v_pi: tuple[PositiveFloat, PositiveFloat, PositiveFloat] = (6.0, 6.0, 9.5)
     """In volts, for I, Q and their phase."""
+    bias_control: Literal["fixed", "auto", "manual"] = "fixed"
+    """Ramp to bias_v; find and hold the points with the meter; or leave it to your own controller."""
     bias_v: tuple[Volts, Volts, Volts] = (4.1, 7.3, 5.2)
     """The nulls of I and Q, and the quadrature point."""
     max_bias_v: float = Field(default=16.0, gt=0, le=32)
@@ -126,6 +128,8 @@ class PowerMeter(Device):
     model: str = "PM100D"
     tap_db: float = Field(default=30.0, ge=-40, le=80)
     """The power at the meter over the power into the channel. An error here is an error in T."""
+    relative_error: float = Field(default=0.0, ge=0, le=0.5)
+    """The standard error of the meter and the tap, such as 0.02. It enters those of T and xi."""
     readings: int = Field(default=8, ge=4, le=1000)
     """Averaged for each measurement of V_A."""
 
@@ -135,6 +139,7 @@ class Detector(Section):
 
     efficiency: float = Field(default=0.7, gt=0, le=1)
     """From the channel's end to the photocurrent. An error here is an error in T."""
+    efficiency_stderr: float = Field(default=0.0, ge=0, le=0.5)
     gain_v_per_a: float = Field(default=16e3, ge=1, le=1e9)
     """Into 50 ohm."""
     bandwidth_hz: float = Field(default=1.2e9, ge=1e6, le=1e11)

@@ -14,7 +14,7 @@ class Transmitter(Section):
     """
 
     modulation_variance: float = Field(default=5.0, ge=0.01, le=1e4)
-    """V_A per quadrature, in shot-noise units."""
+    """V_A per quadrature, in shot-noise units. Adaptive allocation may move this power about."""
     subcarriers: int = Field(default=128, ge=2, le=4096)
     spacing_hz: float | None = Field(default=None, ge=1e4, le=1e9, examples=[1.953125e6])
     """It must divide the AWG's rate. Without it, it shrinks to keep the band within 250 MHz."""
@@ -61,7 +61,8 @@ class Pilots(Section):
 class Selection(Section):
     """Which sub-channels carry data."""
 
-    rule: Literal["threshold", "best", "all"] = "threshold"
+    rule: Literal["key-rate", "threshold", "best", "all"] = "key-rate"
+    """With "key-rate", each also gets its own V_A; where no key is to be had, "threshold" serves."""
     best: int | None = Field(default=None, ge=1, le=4096, examples=[96])
     """How many the rule "best" takes, of each user. Without it, three quarters."""
     max_noise_to_gain: float | None = Field(default=None, gt=0, examples=[7.0])
@@ -114,6 +115,34 @@ class Receiver(Section):
     """How far from there the receiver looks for it."""
     linewidth_hz: float | None = Field(default=None, gt=0, le=1e7, examples=[200.0])
     """Sets the phase tracker. Without it, it is measured in each frame."""
+
+
+class Security(Section):
+    """What the key rate assumes."""
+
+    beta: float = Field(default=0.95, gt=0, le=1)
+    """The efficiency of reconciliation."""
+    trusted_detector: bool = True
+    """Whether the detector's loss and noise are out of an eavesdropper's reach."""
+    disclosed_fraction: float = Field(default=0.5, gt=0, lt=1)
+    """Of the data symbols, for estimating the channel. They give no key."""
+    failure_probability: float = Field(default=1e-10, ge=1e-100, le=0.1)
+    """Of each of parameter estimation, smoothing and privacy amplification."""
+    image_suppression_db: float = Field(default=40.0, ge=0, le=200)
+    """The modulator's image is a copy that leaks. A worse figure counts if the run measures one."""
+
+
+class Monitor(Section):
+    """Alarms, and what `labapp monitor` does by itself."""
+
+    max_excess_noise: float = Field(default=0.1, ge=0)
+    """In shot-noise units. The alarm is raised where the excess noise is surely above it."""
+    max_lo_drift: float = Field(default=0.05, gt=0, le=10)
+    """The relative change of the shot-noise unit since the capture began."""
+    recalibrate_s: float = Field(default=600.0, gt=0)
+    """The longest time between full calibrations. Each begins a new file."""
+    file_size_mb: float = Field(default=2000.0, gt=0)
+    """A new file begins once this size is reached."""
 
 
 class Run(Section):

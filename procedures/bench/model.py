@@ -20,6 +20,8 @@ class Bench(Section):
     detection: method.Detection = method.Detection()
     users: method.Users = method.Users()
     receiver: method.Receiver = method.Receiver()
+    security: method.Security = method.Security()
+    monitor: method.Monitor = method.Monitor()
     signal_laser: hardware.SignalLaser = hardware.SignalLaser()
     lo_laser: hardware.LoLaser = hardware.LoLaser()
     awg: hardware.Awg = hardware.Awg()
@@ -35,7 +37,10 @@ class Bench(Section):
 
     @property
     def devices(self) -> dict[str, hardware.Device]:
-        return {name: table for name, table in self if isinstance(table, hardware.Device)}
+        devices = {name: table for name, table in self if isinstance(table, hardware.Device)}
+        if self.modulator.bias_control == "manual" and not self.is_homodyne:
+            del devices["bias_supply"]
+        return devices
 
     @property
     def is_simulated(self) -> bool:

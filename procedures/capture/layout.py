@@ -23,6 +23,7 @@ INDEX = np.dtype(
         ("volts_per_code", "<f8", (2,)),
         ("offset_v", "<f8", (2,)),
         ("variance_error", "<f8"),
+        ("image_ratio", "<f8"),
         ("noise_symbols", "<u8"),
         ("noise_in_steps", "<f8"),
         *((name, "<f8") for name in LOCK_FIELDS),

@@ -190,6 +190,7 @@ class Capture:
                 self._entry("alice/symbols", number),
                 self._entry("alice/variance", number),
                 float(row["variance_error"]),
+                float(row["image_ratio"]),
             )
         return Record(
             kind, float(row["time_s"]), samples, traces, sent, lane, float(row["elapsed_s"])

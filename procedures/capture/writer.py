@@ -55,6 +55,7 @@ class CaptureWriter:
     def __init__(self, path: Path, setup: Setup) -> None:
         self.path = path
         self.records = 0
+        self.is_closed = False
         self._file = create_hdf5(path)
         with self._writing():
             self._create(setup)
@@ -131,6 +132,7 @@ class CaptureWriter:
             entries["adc/codes"] = codes
         if record.sent is not None:
             row["variance_error"] = record.sent.variance_error
+            row["image_ratio"] = record.sent.image_ratio
             entries |= {
                 "alice/symbols": record.sent.symbols,
                 "alice/variance": record.sent.variance,
@@ -158,6 +160,7 @@ class CaptureWriter:
 
     def close(self, status: str, message: str = "") -> None:
         """Never raises: on a full disk the file stays as a crash would have left it."""
+        self.is_closed = True
         with contextlib.suppress(RunError):
             with self._writing():
                 self._status[0] = status.encode()

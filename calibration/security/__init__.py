@@ -1,0 +1,1 @@
+"""Secret key rates of Gaussian modulation under collective attacks."""

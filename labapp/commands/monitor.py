@@ -1,0 +1,62 @@
+"""Watching a link until stopped."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labapp.commands.options import BenchFile, Json, Seed, Settings
+
+
+def monitor(
+    bench: BenchFile = None,
+    settings: Settings = None,
+    frames: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Stop after N frames, not at Ctrl-C.")
+    ] = None,
+    seed: Seed = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FOLDER", help="For the captures; else named by time."
+        ),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Measure until stopped, with alarms, recalibrating when needed."""
+    import time
+
+    from labapp import console
+    from labapp.wording import status_line
+    from procedures.base import perform
+    from procedures.bench.loading import load_bench
+    from procedures.files import fresh_name
+    from procedures.monitoring import Monitor
+
+    folder = output or fresh_name("monitor", "")
+    procedure = Monitor(load_bench(bench, settings or ()), folder, seed, frames)
+    tell = console.note if as_json else console.say
+    shown, shown_s = None, 0.0
+
+    def show(last: bool = False) -> None:
+        nonlocal shown, shown_s
+        while procedure.news:
+            news = procedure.news.popleft()
+            text = news if isinstance(news, str) else f"ALARM {news.message}"
+            tell(f"{time.strftime('%H:%M:%S')} {text}")
+        result = procedure.result
+        if result and result is not shown and (last or time.monotonic() - shown_s > 2):
+            tell(f"{time.strftime('%H:%M:%S')} {status_line(result)}")
+            shown, shown_s = result, time.monotonic()
+
+    console.note(f"Calibrating. Captures go to {folder}; Ctrl-C stops.")
+    try:
+        perform(procedure, show)
+    except KeyboardInterrupt:
+        console.note("Stopped; the bench is safe.")
+        raise
+    finally:
+        show(last=True)
+        if as_json:
+            captures, alarms = list(procedure.captures), list(procedure.alarms)
+            console.print_json({"captures": captures, "alarms": alarms, "result": procedure.result})

@@ -1,0 +1,83 @@
+"""The command that measures the method against its theory."""
+
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from labapp.commands.options import Json
+from procedures.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from calibration.theory.checks import Check
+
+
+def verify(
+    seed: Annotated[int, typer.Option(min=0, metavar="S", help="Selects the random trials.")] = 0,
+    figure: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also save the paper's Figure 3, as .png or .svg."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Measure the method against its theory, by Monte Carlo."""
+    if figure is not None:
+        _check_figure(figure)
+
+    from calibration.theory.verification import run_checks
+    from labapp import console
+
+    with console.progress("Measuring") as advance:
+        checks = run_checks(seed, advance)
+    if as_json:
+        console.print_json(checks)
+    else:
+        _print_checks(checks)
+    if figure is not None:
+        _save_figure(figure, seed)
+    missed = [check.name for check in checks if not check.passed]
+    if missed:
+        raise RunError(
+            f"{len(missed)} of {len(checks)} checks missed: {'; '.join(missed)}. "
+            f"By chance about one seed in 500 misses; a miss with another --seed too is a fault."
+        )
+
+
+def _print_checks(checks: list["Check"]) -> None:
+    from labapp import console
+
+    rows = [["check", "kind", "measured", "predicted", "stderr", "result"]]
+    for check in checks:
+        numbers = f"{check.measured:.4g}", f"{check.predicted:.4g}", f"{check.stderr:.2g}"
+        rows.append([check.name, check.kind, *numbers, "ok" if check.passed else "MISS"])
+    console.print_table(rows)
+    console.say(f"{sum(check.passed for check in checks)} of {len(checks)} checks passed.")
+
+
+def _check_figure(path: Path) -> None:
+    """Refuse before the trials are run."""
+    from procedures.files import check_new
+
+    if path.suffix.lower() not in (".png", ".svg"):
+        raise InputError(f"{path} must end in .png or .svg.")
+    check_new(path)
+    try:
+        importlib.import_module("labapp.figures.figure3").start_qt()
+    except ImportError as error:
+        raise RunError(
+            f"The figure needs PyQt5, pyqtgraph and Qt's system libraries ({error}). "
+            f"Install what is missing, or leave out --figure."
+        ) from error
+
+
+def _save_figure(path: Path, seed: int) -> None:
+    from calibration.theory.verification import measure_figure3
+    from labapp import console
+    from labapp.figures.figure3 import draw
+    from procedures.files import create
+
+    picture = draw(measure_figure3(seed), svg=path.suffix.lower() == ".svg")
+    with create(path) as file:
+        file.write(picture)
+    console.note(f"Wrote {path}.")

@@ -1,0 +1,100 @@
+"""Alarms: what has gone wrong lately, and what to check."""
+
+import dataclasses
+import itertools
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from calibration.estimation.channel import Measured
+from procedures.analysis.result import Alarm
+from procedures.bench.method import Monitor
+
+_KEPT_ALARMS = 100
+_WINDOW_FRAMES = 4
+_SURE = 5.0  # standard errors
+
+
+def ranges(indices: Iterable[int]) -> str:
+    """Return "1-3, 7" for 1, 2, 3, 7."""
+    runs = itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
+    spans = ([index for _, index in run] for _, run in runs)
+    return ", ".join(f"{s[0]}-{s[-1]}" if len(s) > 1 else str(s[0]) for s in spans)
+
+
+class Watch:
+    """An alarm is raised once, and stays active until its cause has gone."""
+
+    def __init__(self, limits: Monitor) -> None:
+        self._limits = limits
+        self._raised: deque[Alarm] = deque(maxlen=_KEPT_ALARMS)
+        self._window: deque[np.ndarray] = deque(maxlen=_WINDOW_FRAMES)
+        self._now = 0, 0.0
+        self.active: dict[str, Alarm] = {}
+        self.count = 0
+
+    def alarms(self) -> tuple[Alarm, ...]:
+        past = [alarm for alarm in self._raised if alarm is not self.active.get(alarm.kind)]
+        return (*(dataclasses.replace(a, active=False) for a in past), *self.active.values())
+
+    def latest(self, count: int) -> list[Alarm]:
+        return list(self._raised)[len(self._raised) - min(count, len(self._raised)) :]
+
+    def _set(self, kind: str, message: str) -> None:
+        if not message:
+            self.active.pop(kind, None)
+        elif kind not in self.active:
+            self.active[kind] = Alarm(kind, *self._now, message, active=True)
+            self._raised.append(self.active[kind])
+            self.count += 1
+
+    def begin(self, record: int, time_s: float) -> None:
+        self._now = record, time_s
+
+    def judged(self, is_frame: bool, rejection: str) -> None:
+        clipped = "is clipped" in rejection
+        if is_frame or clipped:
+            self._set("clipping", f"The scope clips: {rejection}." * clipped)
+        if is_frame:
+            lost = bool(rejection) and not clipped
+            self._set("lost_lock", f"The receiver has lost lock: {rejection}." * lost)
+
+    def shot_noise(self, drift: float) -> None:
+        message = f"The shot-noise unit has drifted by {drift:+.1%}; check the LO's power and polarisation."
+        # Half the limit clears it, so that noise at the limit does not raise it again and again.
+        limit = self._limits.max_lo_drift / (1 + ("lo_drift" in self.active))
+        self._set("lo_drift", message * (abs(drift) > limit))
+
+    def pilot_phase(self, each: Measured, noisy: np.ndarray) -> None:
+        """Report the sub-channels that the pilots show to be noisy, and begin afresh."""
+        self._window.clear()
+        noisy = noisy > self._limits.max_excess_noise
+        if noisy.any():
+            self._set("excess_noise", "")
+            self._set("excess_noise", _noise_message(noisy, float(each.value[noisy].mean())))
+
+    def data_frame(self, each: Measured, overall: Measured) -> None:
+        both = [np.append(each.value, overall.value), np.append(each.stderr, overall.stderr) ** 2]
+        self._window.append(np.array(both))
+        value, variance = np.mean(self._window, axis=0)
+        over = value - self._limits.max_excess_noise
+        margin = (_SURE / 2 if "excess_noise" in self.active else _SURE) * np.sqrt(
+            variance / len(self._window)
+        )
+        surely = over > _SURE * np.sqrt(variance / len(self._window))
+        message = ""
+        if surely[:-1].any():
+            message = _noise_message(surely[:-1], float(value[:-1][surely[:-1]].mean()))
+        elif over[-1] > margin[-1]:
+            message = _noise_message(np.isfinite(each.value), float(value[-1]))
+        self._set("excess_noise", message)
+
+
+def _noise_message(noisy: np.ndarray, level: float) -> str:
+    where = ranges(np.flatnonzero(noisy))
+    where = f"sub-channels {where}" if len(where) < 60 else f"{noisy.sum()} sub-channels"
+    return (
+        f"The excess noise is {level:.2f} SNU on {where}; check for pickup, other light in the "
+        "fibre, and the bias. An intercept-resend attack adds 2 SNU."
+    )

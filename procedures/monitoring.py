@@ -1,0 +1,104 @@
+"""Measuring until stopped: recalibrating when needed, each time into a new capture."""
+
+import itertools
+from collections import deque
+from pathlib import Path
+
+from procedures.analysis.result import Alarm
+from procedures.analysis.summary import summarise
+from procedures.bench.model import Bench
+from procedures.capture.writer import capture_bytes, check_space
+from procedures.errors import Aborted, InputError, NoLock
+from procedures.recording import RecordingProcedure
+from procedures.records import Record, Setup
+from procedures.steps import Steps
+
+# This many rejected frames in a row call for a full calibration.
+_PATIENCE = 3
+_RESERVE_FRAMES = 8
+_KEPT = 1000
+
+
+class Monitor(RecordingProcedure):
+    """Every capture begins with its own calibration, so each can be reprocessed alone."""
+
+    def __init__(
+        self, bench: Bench, folder: Path, seed: int | None = None, frames: int | None = None
+    ) -> None:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file; give a folder for the captures.")
+        super().__init__(bench, None, seed)
+        try:
+            folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
+        self.folder, self._limit = folder, frames
+        self.frames = 0
+        self.captures: deque[str] = deque(maxlen=_KEPT)
+        self.alarms: deque[Alarm] = deque(maxlen=_KEPT)
+        self.news: deque[Alarm | str] = deque(maxlen=_KEPT)  # for a display to take
+
+    @property
+    def outcome(self) -> str:
+        """Being stopped is how a monitor finishes."""
+        return (
+            "finished" if isinstance(self.error, Aborted) and not self.unsafe else super().outcome
+        )
+
+    def keep(self, record: Record) -> str:
+        watch = self.analysis.watch
+        before = watch.count
+        rejection = super().keep(record)
+        for alarm in watch.latest(watch.count - before):
+            self.log("alarm", **vars(alarm))
+            self.alarms.append(alarm)
+            self.news.append(alarm)
+        self.fraction = self.frames / self._limit if self._limit else 0.0
+        return rejection
+
+    def measure(self, steps: Steps) -> None:
+        setup = steps.configure()
+        names = (self.folder / f"monitor-{number:05d}.h5" for number in itertools.count(1))
+        while self.frames != self._limit:
+            self.output = next(name for name in names if not name.exists())
+            self._check_space(setup)
+            self.open_capture(setup, self.output)
+            self.captures.append(str(self.output))
+            self.calibrate_units(steps)
+            if reason := self._follow(steps, setup):
+                self.close_capture("finished", "measuring")
+                self.news.append(f"Recalibrating into a new file: {reason}.")
+
+    def _check_space(self, setup: Setup) -> None:
+        check_space(self.output, capture_bytes(setup, _RESERVE_FRAMES, _RESERVE_FRAMES))
+
+    def _follow(self, steps: Steps, setup: Setup) -> str:
+        """Measure with one calibration; return why another is needed."""
+        limits, watch = self.bench.monitor, self.analysis.watch
+        began_s, rejected, needs_pilots = steps.rig.clock(), 0, True
+        while self.frames != self._limit:
+            try:
+                if needs_pilots:
+                    self.pilot_phase(steps)
+                self.report("Monitoring")
+                # Straight after pilots, the allocation has already heeded the noise.
+                was_noisy = needs_pilots or "excess_noise" in watch.active
+                rejected = rejected + 1 if self.data_frame(steps) else 0
+                is_noisy = "excess_noise" in watch.active
+                needs_pilots = self.needs_pilots or (is_noisy and not was_noisy)
+            except NoLock:
+                self.keep(steps.noise())
+                needs_pilots, rejected = True, _PATIENCE * ("clipping" in watch.active)
+            self.frames += 1
+            self.result = summarise(self.analysis)
+            self._check_space(setup)
+            for due, reason in (
+                (rejected >= _PATIENCE and "clipping" in watch.active, "the scope clips"),
+                ("lo_drift" in watch.active, "the LO has drifted"),
+                (steps.rig.clock() - began_s > limits.recalibrate_s, "it is time"),
+                (self.output.stat().st_size >= limits.file_size_mb * 1e6, "this one is full"),
+            ):
+                if due and self.frames != self._limit:
+                    return reason
+            needs_pilots |= rejected >= _PATIENCE
+        return ""
