@@ -7,7 +7,7 @@ import numpy as np
 from calibration.security.key_rate import Protocol
 
 # Variances on offer, relative to the band's mean. None stands out enough to leak on neighbours.
-_CHOICES = 2.0 ** np.linspace(-6, 2, 129)
+_CHOICES = np.r_[0.0, 2.0 ** np.linspace(-6, 2, 129)]
 
 
 def allocate(
@@ -22,13 +22,16 @@ def allocate(
     The mean of V_i stays within `mean_variance`, which the modulator's range was set for. Each
     sub-channel maximises K - price V, at the least price that keeps within it.
     """
-    offered = mean_variance * _CHOICES[:, None]
     electronic = np.nan_to_num(np.asarray(protocol.electronic_noise, float)).clip(0, None)
-    rates = dataclasses.replace(protocol, electronic_noise=electronic).rate(
-        offered, transmittance.clip(0, 1), excess_noise.clip(0, None) + phase_variance * offered
-    )
-    rates = np.vstack([np.zeros(transmittance.size), np.nan_to_num(rates)])
-    offered = np.vstack([[0.0], offered])
+    protocol = dataclasses.replace(protocol, electronic_noise=electronic)
+
+    def rate(variance: np.ndarray) -> np.ndarray:
+        noise = excess_noise.clip(0, None) + phase_variance * variance
+        found = np.nan_to_num(protocol.rate(variance, transmittance.clip(0, 1), noise))
+        return np.where(variance > 0, found, 0.0)
+
+    offered = mean_variance * _CHOICES[:, None]
+    rates = rate(offered)
 
     def demand(price: float) -> np.ndarray:
         return offered[np.argmax(rates - price * offered, axis=0), 0]
@@ -39,4 +42,7 @@ def allocate(
     for _ in range(40):
         middle = (low + high) / 2
         low, high = (low, middle) if demand(middle).mean() <= mean_variance else (middle, high)
-    return demand(high)
+    # Between the two prices, sub-channels switch off at a jump; try it with and without them.
+    either = (demand(price) for price in (low, high))
+    scaled = [np.minimum(v * mean_variance / v.mean(), offered[-1]) for v in either if v.any()]
+    return max(scaled, key=lambda variance: rate(variance).sum())

@@ -1,0 +1,43 @@
+"""Measure the key rate against loss, and what adaptive allocation gains, on the simulated bench."""
+
+import tempfile
+from pathlib import Path
+
+from procedures import load_bench, run
+
+SELECTIVE = {
+    "simulation.echoes": [{"amplitude": 0.6, "delay_s": 9e-9}],
+    "simulation.loss_db": 5,
+    "simulation.noisy_band_excess": 0.5,
+    "run.frames": 4,
+}
+
+
+def measure(settings):
+    with tempfile.TemporaryDirectory() as folder:
+        bench = load_bench(None, {"run.store_raw": False} | settings)
+        return run(bench, Path(folder) / "run.h5", seed=1)
+
+
+def rate(result):
+    return f"{result.key_rate_bps / 1e6:.2f} +- {result.key_rate_bps_stderr / 1e6:.2f} Mbit/s"
+
+
+def main():
+    for loss_db in (0, 2, 5, 10, 15):
+        result = measure({"simulation.loss_db": loss_db})
+        print(
+            f"{loss_db} dB: excess noise {result.excess_noise:.3f} +- "
+            f"{result.excess_noise_stderr:.3f}, {rate(result)}, finite size "
+            f"{result.finite_key_rate_bps / 1e6:.2f}"
+        )
+    for variance in (2.5, 5, 10, 20):
+        level = SELECTIVE | {"transmitter.modulation_variance": variance}
+        uniform, adaptive = measure(level | {"selection.rule": "all"}), measure(level)
+        print(
+            f"Selective link, V_A = {variance}: uniform {rate(uniform)}, adaptive {rate(adaptive)}"
+        )
+
+
+if __name__ == "__main__":
+    main()
