@@ -92,11 +92,11 @@ def test_allocation_comes_close_to_a_search_over_all_pairs():
     variance = allocate(BENCH, transmittance, excess_noise, 0.0, 2.0)
     assert variance[2] == 0
     assert variance.mean() == pytest.approx(2.0)
-    grid = np.linspace(0.01, 5.99, 600)
-    first, second = (BENCH.rate(grid, transmittance[i], excess_noise[i]) for i in (0, 1))
+    grid = np.linspace(0, 6, 601)
+    first, second = (BENCH.rate(grid, transmittance[i], excess_noise[i]).clip(0) for i in (0, 1))
     best = (first[:, None] + second)[grid[:, None] + grid <= 6].max()
-    found = BENCH.rate(variance[:2], transmittance[:2], excess_noise[:2]).sum()
-    assert found > 0.985 * best
+    found = BENCH.rate(variance[:2], transmittance[:2], excess_noise[:2]).clip(0).sum()
+    assert found > 0.999 * best
 
 
 def test_a_noisy_stretch_is_found_and_noise_alone_is_not():
