@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from instruments.errors import InstrumentError
-from labapp.commands import bench, keyrate, monitor, offline, verify
+from labapp.commands import bench, bias, detector, keyrate, monitor, offline, sweep, verify
 from procedures.errors import Aborted, InputError, RunError
 
 app = typer.Typer(
@@ -22,6 +22,9 @@ app = typer.Typer(
 for _command in (
     bench.run,
     monitor.monitor,
+    sweep.sweep,
+    detector.detector,
+    bias.bias,
     bench.init,
     bench.simulate,
     offline.reprocess,

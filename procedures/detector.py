@@ -1,0 +1,154 @@
+"""Characterising the detector: its noise in the dark, and at a ladder of LO powers."""
+
+import math
+
+import numpy as np
+
+from calibration.estimation.detector import MIN_POWERS, MIN_SPAN_DB, Spectrum, spectrum
+from calibration.modem.trace import Rejected
+from instruments.detector import watts
+from instruments.errors import InstrumentError, LinkError
+from procedures.base import BenchProcedure
+from procedures.bench.model import Bench
+from procedures.detector_result import DetectorResult, dbm, from_spectra
+from procedures.detector_table import MAX_POWERS
+from procedures.errors import InputError, RunError
+from procedures.records import Record
+from procedures.steps import Steps
+
+_SAMPLES = 1_000_000
+_SPAN_DB = 15.0
+_DAMAGE_MARGIN_DB = 1.0
+_CREST = 7.0
+_RANGE_TRIES = 6
+
+
+class DetectorRun(BenchProcedure):
+    """Steps the LO from `min_dbm` to `max_dbm`; without them, over what the limits allow."""
+
+    DATA_COLUMNS = ("Record", "Power")
+
+    def __init__(
+        self,
+        bench: Bench,
+        seed: int | None = None,
+        min_dbm: float | None = None,
+        max_dbm: float | None = None,
+        powers: int = 16,
+    ) -> None:
+        super().__init__(bench, seed)
+        self.result: DetectorResult | None = None
+        self._asked_dbm, self._count = (min_dbm, max_dbm), powers
+        if not MIN_POWERS <= powers <= MAX_POWERS:
+            raise InputError(f"The number of powers must be {MIN_POWERS} to {MAX_POWERS}.")
+        for power_dbm in (asked for asked in self._asked_dbm if asked is not None):
+            if not -100 <= power_dbm <= bench.lo_laser.max_power_dbm:
+                raise InputError(
+                    f"An LO of {power_dbm:g} dBm is not between -100 dBm and "
+                    f"lo_laser.max_power_dbm = {bench.lo_laser.max_power_dbm:g}; change it."
+                )
+            try:
+                bench.balanced_detector.check_lo_power(watts(power_dbm))
+            except InstrumentError as error:
+                raise InputError(f"The LO cannot be stepped so far: {error}.") from None
+        self._ladder_dbm(-math.inf, math.inf)
+
+    def _ladder_dbm(self, least_dbm: float, most_dbm: float) -> np.ndarray:
+        """Return the powers for a laser of this range, in the hundredths of a dB that lasers take."""
+        low, high = self._asked_dbm
+        if any(a is not None and not least_dbm <= a <= most_dbm for a in self._asked_dbm):
+            raise InputError(f"The LO laser gives {least_dbm:g} to {most_dbm:g} dBm; stay within.")
+        if high is None:
+            safe_dbm = dbm(self.bench.balanced_detector.max_lo_power_w) - _DAMAGE_MARGIN_DB
+            high = min(most_dbm, self.bench.lo_laser.max_power_dbm, safe_dbm)
+        if low is None:
+            low = max(least_dbm, high - _SPAN_DB)
+        first, last = math.ceil(round(100 * low, 6)), math.floor(round(100 * high, 6))
+        if last - first < 100 * MIN_SPAN_DB:
+            raise InputError(
+                f"The LO could go only from {low:.3g} to {high:.3g} dBm, and the fit needs a rise "
+                f"of {MIN_SPAN_DB:g} dB. Widen the span, or step the LO with an attenuator by hand "
+                "and give the table to --from."
+            )
+        return np.linspace(first, last, self._count).round() / 100
+
+    def measure(self, steps: Steps) -> None:
+        laser, scope = steps.rig.lo_laser, self.bench.scope
+        ladder_dbm = self._ladder_dbm(*laser.power_range_dbm()).tolist()
+        setup = steps.configure()
+        channels = self.bench.scope_channels
+        rate_hz, _ = steps.rig.scope.configure(
+            channels, scope.sample_rate_hz, _SAMPLES, scope.trigger_channel, scope.trigger_level_v
+        )
+        self.report("Setting the scope's range")
+        laser.set_power(ladder_dbm[0])
+        laser.set_output(True)
+        range_v = self._set_range(steps, ladder_dbm, rate_hz)
+        self.report("Dark noise")
+        dark = steps.dark()
+        records = [self._spectra(dark, "In the dark")]
+        laser.set_output(True)
+        self.report("Stepping the LO")
+        visited_dbm = [*ladder_dbm, ladder_dbm[0]]
+        for count, power_dbm in enumerate(visited_dbm, 1):
+            self.checkpoint()
+            laser.set_power(power_dbm)
+            records.append(self._spectra(steps.noise(), f"At {power_dbm:g} dBm"))
+            self.emit("results", {"Record": count, "Power": watts(power_dbm)})
+            self.report(self.stage, count / len(visited_dbm))
+        self.result = from_spectra(
+            setup.origin,
+            np.array([0.0, *map(watts, visited_dbm)]),
+            {channel: [record[k] for record in records] for k, channel in enumerate(channels)},
+            self.bench.detector.bandwidth_hz,
+            range_v,
+        )
+        if min(trace.noise_in_steps() for trace in dark.traces) < 1:
+            self.result.notes.append(
+                "The dark noise is under one step of the scope's ADC, so it and the clearance are "
+                "unreliable; lower scope.range_v or the highest power."
+            )
+
+    @staticmethod
+    def _spectra(record: Record, when: str) -> list[Spectrum]:
+        try:
+            for trace in record.traces:
+                trace.check_levels()
+        except Rejected as error:
+            raise RunError(f"{when}, {error} (scope.range_v).") from error
+        return [spectrum(trace) for trace in record.traces]
+
+    def _set_range(self, steps: Steps, ladder_dbm: list[float], rate_hz: float) -> float:
+        """Set one range for all records, since the scope's own noise changes with its range.
+
+        It is scaled up from the lowest power: a saturated detector is quieter at the highest.
+        """
+        bench, detector = self.bench, self.bench.balanced_detector
+        rise = watts(ladder_dbm[-1]) / watts(ladder_dbm[0])
+        noise_hz = min(rate_hz, 2.2 * detector.bandwidth_hz)
+        sheet_v = detector.shot_noise_v(
+            watts(ladder_dbm[-1]), bench.signal_laser.frequency_hz, noise_hz
+        )
+        range_v, settled = bench.scope.range_v or 2 * _CREST * sheet_v, bool(bench.scope.range_v)
+        for _ in range(_RANGE_TRIES):
+            try:
+                steps.rig.scope.set_range(range_v)
+            except LinkError:
+                raise
+            except InstrumentError as error:
+                raise RunError(
+                    f"A range of {range_v:.3g} V is out of reach ({error}). Check the cable and "
+                    "detector.gain_v_per_a, or set scope.range_v."
+                ) from error
+            if settled:
+                return range_v
+            # An imbalance of the diodes grows as the power, and shot noise as its root.
+            needed_v = 2 * max(
+                abs(t.mean_code * t.volts_per_code + t.offset_v) * rise
+                + _CREST * t.volts_per_code * float(t.codes[: 2**16].std()) * math.sqrt(rise)
+                for t in steps.noise().traces
+            )
+            if not needed_v > range_v / 1000:
+                raise RunError("The scope sees no noise at all; check scope.channel and the cable.")
+            range_v, settled = needed_v, 0.5 < needed_v / range_v < 2
+        raise RunError("The detector's noise does not hold still; set scope.range_v by hand.")
