@@ -6,12 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.random import Generator
 
-from calibration.detection.collective import (
-    detect_by_inversion,
-    detect_codewords,
-    log_likelihoods,
-    project,
-)
+from calibration.detection.collective import detect_codewords, log_likelihoods, project
+from calibration.detection.multiuser import SharedChannel
 from calibration.theory import codewords
 from calibration.theory.checks import Check, Measured, asymptote, bound, equality
 from calibration.theory.draws import complex_normal, rayleigh_gains
@@ -43,9 +39,10 @@ def known_gains(rng: Generator) -> Iterator[Check]:
         }
         for name, decided in decisions.items():
             yield equality(f"(127) {name}, {kind}", Measured.mean_of(decided != sent), predicted)
+        inversion = SharedChannel(np.diag(gains), _NOISE, [words]).inversion(0)
         yield equality(
             f"(149) channel inversion, {kind}",
-            Measured.mean_of(detect_by_inversion(received, gains, words) != sent),
+            Measured.mean_of(inversion.decide(received) != sent),
             codewords.inversion_pair_error(gains, _NOISE, first, second),
         )
     yield bound(
@@ -103,12 +100,48 @@ def fading_at_high_snr(rng: Generator) -> Iterator[Check]:
 
 
 def users(rng: Generator) -> Iterator[Check]:
-    for snr, words in ((6.0, _CODEBOOK[:2, :1]), (4.0, _CODEBOOK[:, 1:])):
-        yield bound(
-            f"(155) user with r = {words.shape[1]}, N = {len(words)}",
-            _fading_error(rng, snr, words, 1000),
-            codewords.rayleigh_union_bound(snr, words),
+    snrs, books = (6.0, 4.0), (_CODEBOOK[:2, :1], _CODEBOOK[:, 1:])
+    noise = np.repeat(1 / np.array(snrs), [book.shape[1] for book in books])
+    rates = []
+    for gains in complex_normal(rng, (1500, noise.size)):
+        channel = SharedChannel(np.diag(gains), noise, books)
+        sent, received = _send_shared(rng, channel, _BLOCKS_PER_FADE)
+        rates.append(
+            [np.mean(channel.maximum_likelihood(k).decide(received) != sent[k]) for k in (0, 1)]
         )
+    measured = [Measured.mean_of(column) for column in np.transpose(rates)]
+    for errors, snr, book in zip(measured, snrs, books, strict=True):
+        name = f"(155) user with r = {book.shape[1]}, N = {len(book)}"
+        yield bound(name, errors, codewords.rayleigh_union_bound(snr, book))
+    eigenvalues = codewords.difference_eigenvalues(books[0][0] - books[0][1])
+    yield equality(
+        "(134) user with r = 1, N = 2",
+        measured[0],
+        codewords.rayleigh_pair_error(snrs[0], eigenvalues),
+    )
+
+
+def interfering_users(rng: Generator) -> Iterator[Check]:
+    matrix, noise = np.array([[1.0, 0.8j], [0.5 - 0.4j, 0.9], [0.3j, -0.6]]), _NOISE[:3]
+    books = _PAIR[:, :1], _CODEBOOK[:, 1:2]
+    channel = SharedChannel(matrix, noise, books)
+    sent, received = _send_shared(rng, channel, _BLOCKS)
+    # Nulling the other user leaves the noise of a weighted least-squares fit of both.
+    left = np.linalg.inv(matrix.conj().T / noise @ matrix)[0, 0].real
+    yield equality(
+        "(154) decorrelator, two users",
+        Measured.mean_of(channel.decorrelator(0).decide(received) != sent[0]),
+        codewords.pair_error([1.0], left, *books[0]),
+    )
+
+
+def _send_shared(
+    rng: Generator, channel: SharedChannel, blocks: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    sent = [rng.integers(len(book), size=blocks) for book in channel.codebooks]
+    words = np.hstack([book[index] for book, index in zip(channel.codebooks, sent, strict=True)])
+    signal = words @ channel.matrix.T
+    return sent, signal + complex_normal(rng, signal.shape, channel.noise_variance)
 
 
 def _send(

@@ -8,7 +8,7 @@ def non_negative(values: ArrayLike, name: str) -> np.ndarray:
     """Return the values as floats, refusing complex, negative and non-finite ones."""
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or not (np.isfinite(array) & (array >= 0)).all():
-        raise ValueError(f"The {name} must be real, finite and at least 0, not {values}.")
+        raise ValueError(f"The {name} must be real, finite and at least 0, not {array}.")
     return array.astype(float)
 
 
@@ -16,7 +16,7 @@ def positive(values: ArrayLike, name: str) -> np.ndarray:
     """Return the values as floats, refusing zero as well."""
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError(f"The {name} must be real, finite and above 0, not {values}.")
+        raise ValueError(f"The {name} must be real, finite and above 0, not {array}.")
     return array.astype(float)
 
 

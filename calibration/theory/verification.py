@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.theory import codeword_trials, pilot_trials, pilots
+from calibration.theory import codeword_trials, pilot_trials, pilots, single_trials
 from calibration.theory.checks import Check, Measured
 
 _TRIALS = (
@@ -15,13 +15,15 @@ _TRIALS = (
     pilot_trials.high_snr_forms,
     pilot_trials.spreading_errors,
     pilot_trials.spreading_estimate,
+    single_trials.unequal_gains,
     codeword_trials.known_gains,
     codeword_trials.fading_pairs,
     codeword_trials.fading_at_high_snr,
     codeword_trials.users,
+    codeword_trials.interfering_users,
 )
 _CURVE_DB = np.linspace(-10, 15, 126)
-_POINTS_DB = np.arange(-9.0, 15, 3)
+_POINTS_DB = np.arange(-9.0, 16, 3)
 _WORST_RELATIVE_ERROR = 0.25  # about 16 errors seen; fewer do not make a point worth drawing
 
 
@@ -59,10 +61,13 @@ def measure_figure3(seed: int) -> Figure3:
     rng = np.random.default_rng(seed)
 
     def fading(order: int, variance: float) -> Curve:
+        def measure(snr: float) -> Measured:
+            scaled = variance * snr / 2
+            # Drawing deep fades more often reaches the foot of the curve with few trials.
+            return pilot_trials.measure_pilot_error(rng, scaled, order, 40_000, 1 / (1 + scaled))
+
         return _curve(
-            f"(57), l = {order}",
-            lambda snr: pilots.pilot_error(variance * snr / 2, order),
-            lambda snr: pilot_trials.measure_pilot_error(rng, variance * snr / 2, order, 40_000),
+            f"(57), l = {order}", lambda snr: pilots.pilot_error(variance * snr / 2, order), measure
         )
 
     def spreading(label: str, repeats: int) -> Curve:

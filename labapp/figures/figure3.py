@@ -75,7 +75,7 @@ def _add_panel(page: pg.GraphicsLayoutWidget, title: str) -> pg.PlotItem:
     plot.getAxis("left").setTicks([decades])
     plot.getAxis("bottom").setTickSpacing(levels=[(5, 0)])
     plot.showGrid(x=True, y=True, alpha=0.15)
-    plot.setRange(xRange=(-10.5, 15.5), yRange=(_LOWEST_DECADE - 0.1, 0.1), padding=0)
+    plot.setRange(xRange=(-11.2, 16.2), yRange=(_LOWEST_DECADE - 0.1, 0.1), padding=0)
     plot.addLegend(offset=(15, -15), labelTextColor="k", brush="w")
     return plot
 
@@ -90,9 +90,10 @@ def _add_curve(plot: pg.PlotItem, curve: Curve, pen: QtGui.QPen) -> None:
         line, np.interp(line, curve.snr_db, decade), pen=pen, name=curve.label, antialias=True
     )
 
-    snr_db = np.array(list(curve.points))
-    value = np.array([point.value for point in curve.points.values()])
-    stderr = np.array([point.stderr for point in curve.points.values()])
+    points = {x: point for x, point in curve.points.items() if point.value > 10**_LOWEST_DECADE}
+    snr_db = np.array(list(points))
+    value = np.array([point.value for point in points.values()])
+    stderr = np.array([point.stderr for point in points.values()])
     top, bottom = np.log10(1 + stderr / value), -np.log10(1 - stderr / value)
     colour, height = pen.color(), np.log10(value)
     plot.addItem(pg.ErrorBarItem(x=snr_db, y=height, top=top, bottom=bottom, pen=colour))
