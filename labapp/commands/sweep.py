@@ -1,0 +1,108 @@
+"""`labapp sweep`. Register it with `context_settings=CONTEXT_SETTINGS`, or -3 reads as an option."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from labapp.commands.options import BenchFile, Json, Seed, Settings
+
+if TYPE_CHECKING:
+    from procedures.sweep import Sweep
+
+CONTEXT_SETTINGS = {"ignore_unknown_options": True}
+
+
+def sweep(
+    key: Annotated[str, typer.Argument(metavar="SECTION.KEY", help="The setting to scan.")],
+    values: Annotated[
+        list[str], typer.Argument(metavar="VALUES...", help="Its values, or START:STOP:COUNT.")
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FOLDER", help="For captures and the table.")
+    ],
+    bench: BenchFile = None,
+    settings: Settings = None,
+    frames: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Data frames of each point.")
+    ] = None,
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Scan a setting, with a run at each value. The same command resumes."""
+    from labapp import console
+    from procedures.bench.loading import load_bench
+    from procedures.errors import InputError, RunError
+    from procedures.sweep import Sweep
+    from procedures.sweep_values import parse_values
+
+    for word in (key, *values):
+        if re.match(r"-[-a-zA-Z]", word):
+            raise InputError(f"{word} is not an option; `labapp sweep --help` lists them.")
+    counted = [] if frames is None else [f"run.frames={frames}"]
+    loaded = load_bench(bench, [*(settings or ()), *counted])
+    scan = Sweep(loaded, key, parse_values(key, values), output, seed)
+    with console.progress(f"Opening {output}") as advance:
+        scan.open(advance)
+    _measure(scan)
+    if as_json:
+        console.print_json({"key": scan.key, "table": str(scan.table), "points": scan.rows})
+    else:
+        _print_points(scan)
+    scan.write_table()
+    if failed := scan.pending:
+        causes = "".join(
+            f"\n  Point {p.number}, {p.label}: {scan.rows[p.number - 1]['error']}" for p in failed
+        )
+        raise RunError(
+            f"{len(failed)} of {len(scan.points)} points failed; the same command tries them "
+            f"again.{causes}"
+        )
+
+
+def _measure(scan: "Sweep") -> None:
+    from labapp import console
+
+    total = len(scan.points)
+    if done := total - len(scan.pending):
+        console.note(f"{done} of {total} points are finished already.")
+    try:
+        for point in scan.pending:
+            console.note(f"Point {point.number} of {total}: {point.label}")
+            if error := scan.measure(point, console.perform_with_progress)["error"]:
+                console.note(f"Point {point.number} failed: {error}")
+    except BaseException:
+        console.note(
+            f"{scan.folder} holds {total - len(scan.pending)} of {total} points; the same command "
+            "resumes."
+        )
+        raise
+
+
+def _cells(row: dict[str, Any]) -> tuple[str, ...]:
+    from labapp.wording import bit_rate, with_error
+
+    if row["status"] != "finished":
+        return row["status"], "", "", ""
+    number = {name: float("nan") if value is None else value for name, value in row.items()}
+    return (
+        with_error(number["transmittance"], number["transmittance_stderr"]),
+        with_error(number["excess_noise"], number["excess_noise_stderr"]),
+        bit_rate(number["key_rate_bps"], number["key_rate_bps_stderr"]),
+        str(row["subchannels_used"]),
+    )
+
+
+def _print_points(scan: "Sweep") -> None:
+    from labapp import console
+
+    origin = " (simulated bench)" if scan.points[0].bench.is_simulated else ""
+    console.say(f"{scan.table}{origin}")
+    header = ("Point", scan.key, "Transmittance", "Excess noise", "Key rate", "Sub-channels")
+    rows = [(row["point"], row[scan.key], *_cells(row)) for row in scan.rows]
+    console.print_table([header, *rows], "  ")
+    for row in scan.rows:
+        for name, title in (("alarms", "Alarm"), ("warnings", "Warning")):
+            if row[name]:
+                console.say(f"{title} at point {row['point']}: {row[name]}")
