@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import itertools
 import os
+import re
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
@@ -18,6 +19,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Shift JIS first: its second bytes may be ASCII, even a backslash.
+_NOT_ASCII = re.compile(rb"(?:[\x81-\x9f][\x40-\xfc]){3,}|[\x80-\xff]+")
+_MAX_ACCENT_RUN = 2
+UNREADABLE = "\ufffd"
 
 
 def encoding_of(head: bytes) -> str:
@@ -47,12 +52,23 @@ def input_size(path: Path) -> int:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
 
 
+def _legacy_as_utf8(run: re.Match[bytes]) -> bytes:
+    """Accents stand alone or in pairs. Longer runs are another script, in an unknown code page."""
+    with contextlib.suppress(UnicodeDecodeError):
+        return run[0].decode().encode()
+    is_western = len(run[0]) <= _MAX_ACCENT_RUN
+    return (run[0].decode("cp1252", errors="replace") if is_western else UNREADABLE).encode()
+
+
 def read_text(path: Path, max_bytes: int) -> str:
-    """Return a small text file with LF line ends, whatever its encoding."""
+    """Return a small text file with LF line ends; `UNREADABLE` marks what cannot be decoded."""
     if input_size(path) > max_bytes:
         raise InputError(f"{path} is over {max_bytes // 2**20} MiB; is it the right file?")
     data = path.read_bytes()
-    text = data.decode(encoding_of(data), errors="replace")
+    encoding = encoding_of(data)
+    if encoding == "cp1252":
+        data, encoding = _NOT_ASCII.sub(_legacy_as_utf8, data), "utf-8"
+    text = data.decode(encoding, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0").lstrip("\ufeff")
 
 

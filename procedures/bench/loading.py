@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from procedures.bench.model import Bench
 from procedures.errors import InputError
-from procedures.files import read_text
+from procedures.files import UNREADABLE, read_text
 
 _MAX_BYTES = 2**20
 _DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*[+-]?)(\d+),(\d+)((?:[eE][+-]?\d+)?\s*(?:#.*)?)$")
@@ -24,10 +24,24 @@ Overrides = Iterable[str] | Mapping[str, object]
 
 def load_bench(path: str | Path | None = None, settings: Overrides = ()) -> Bench:
     """Read a bench file, or take the simulated bench, and apply `section.key=value` settings."""
-    tables = {} if path is None else parse_toml(read_text(Path(path), _MAX_BYTES), str(path))
-    if path is not None:
-        _anchor_files(tables, Path(path).parent)
-    return _validated(tables, settings, f"{path}: " if path else "")
+    if path is None:
+        return _validated({}, settings)
+    return _validated(_read_tables(Path(path)), settings, f"{path}: ")
+
+
+def _read_tables(path: Path) -> dict[str, Any]:
+    text = read_text(path, _MAX_BYTES)
+    # Taken for the defaults, a failed copy would run the simulator in place of the bench.
+    if not text.strip():
+        raise InputError(f"{path} is empty; copy it again, or write one with `labapp init`.")
+    tables = parse_toml(text, str(path))
+    for section, table in tables.items():
+        if UNREADABLE in str(table):
+            raise InputError(
+                f"{path}: [{section[:80]}] holds text in an unknown encoding; save it as UTF-8."
+            )
+    _anchor_files(tables, path.parent)
+    return tables
 
 
 def _anchor_files(value: object, folder: Path) -> None:
@@ -64,9 +78,10 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
+        paths = " Write paths with / in place of \\." * ("\\" in text)
         raise InputError(
             f"{source} is not valid TOML: {error}. Lines read `key = value`, text needs quotes, "
-            "and `labapp init` writes a sample."
+            f"and `labapp init` writes a sample.{paths}"
         ) from None
 
 
