@@ -149,7 +149,7 @@ def from_spectra(
         )
     for channel, fit in fits.items():
         found, own = _describe(fit, best_w, channel), _fit_notes(fit)
-        if abs(drifts[channel]) > detector.TOLERANCES[0]:
+        if abs(drifts[channel]) > max(detector.TOLERANCES[0], 3 * math.sqrt(2) * fit.scatter):
             own.append(
                 f"The shot noise at the lowest power changed by {drifts[channel]:+.1%} during the "
                 "run, which can pass for nonlinearity; let the LO settle and repeat."
@@ -175,7 +175,10 @@ def _with_spectra(found: Detector, dark: Spectrum, lit: Spectrum, notes: list[st
             "sample rate shows; raise scope.sample_rate_hz to measure it."
         )
     elif math.isnan(bandwidth_hz):
-        notes.append("The bandwidth is too low to resolve; lower scope.sample_rate_hz.")
+        notes.append(
+            "The bandwidth is not resolved: the shot noise is too faint, or so narrow that "
+            "scope.sample_rate_hz must be lowered."
+        )
     return replace(
         found,
         bandwidth_hz=bandwidth_hz if math.isfinite(bandwidth_hz) else math.nan,

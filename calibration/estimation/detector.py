@@ -19,6 +19,7 @@ _SEGMENT = 4096
 _FLOOR_BINS = 65
 _SPUR_SIGMAS = 6.0
 _RESOLVED_BINS = 20
+_MAX_LEVEL_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,7 @@ def bandwidth(dark: Spectrum, lit: Spectrum) -> float:
     """Return where the shot noise, lit - dark, has fallen to half of its low-frequency level, in Hz.
 
     That level is the mean below a fifth of the result. Infinity means that it does not fall so far
-    within the spectrum, and NaN that it does so too early to be resolved.
+    within the spectrum, and NaN that it is too narrow or the shot noise too faint to tell.
     """
     off, on = _without_spurs(dark, lit)
     shot, edge = on - off, 2 * _RESOLVED_BINS
@@ -204,4 +205,8 @@ def bandwidth(dark: Spectrum, lit: Spectrum) -> float:
         edge = int(below.argmax()) if below.any() else shot.size
         if edge < _RESOLVED_BINS or level <= 0:
             return math.nan
+    # Neighbouring bins are correlated, so a mean of n is worth n / 2.
+    error = np.std(np.diff(shot[:edge:2])) / math.sqrt(edge // 10)
+    if error > _MAX_LEVEL_ERROR * level:
+        return math.nan
     return float(lit.frequency_hz[edge]) if edge < shot.size else math.inf

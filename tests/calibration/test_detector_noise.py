@@ -60,12 +60,12 @@ def test_without_a_dark_reading_it_is_extrapolated_and_no_slope_is_claimed():
     assert math.isnan(found.log_log_slope)
 
 
-def spectra(corner_hz, line=0.0):
-    """White dark noise of 100 codes; with the LO, 400 more through a Butterworth filter."""
+def spectra(corner_hz, line=0.0, codes=400):
+    """White dark noise of 100 codes; with the LO, more through a Butterworth filter."""
     dark, again, shot = np.random.default_rng(1).standard_normal((3, SAMPLES))
     shot = signal.lfilter(*signal.butter(2, corner_hz, fs=RATE_HZ), shot)
     tone = line * np.sin(2 * np.pi * 0.0777 * np.arange(SAMPLES))
-    records = 100 * dark + 500, 100 * again + 400 * shot + tone
+    records = 100 * dark + 500, 100 * again + codes * shot + tone
     return [detector.spectrum(Trace(r.round().astype(np.int16), 1e-3, 0, RATE_HZ)) for r in records]
 
 
@@ -85,3 +85,8 @@ def test_bandwidth_and_clearance_follow_the_filter_whatever_a_spur_does(corner_h
 def test_a_bandwidth_outside_the_spectrum_is_not_a_number():
     assert detector.bandwidth(*spectra(4.9e8)) == math.inf
     assert math.isnan(detector.bandwidth(*spectra(2e6)))
+
+
+@pytest.mark.parametrize("codes", [15, 25, 35])
+def test_faint_shot_noise_gives_no_bandwidth(codes):
+    assert math.isnan(detector.bandwidth(*spectra(2e8, codes=codes)))
