@@ -39,6 +39,13 @@ class Electrodes:
             self.is_on = True
         self._ramp(np.asarray(volts, float))
 
+    def move(self, index: int, volts: float) -> None:
+        """Ramp one electrode, and give it the time of a ramp's step to settle."""
+        target = self.volts()
+        target[index] = volts
+        self.ramp_to(target)
+        self.sleep(self._step_s)
+
     def _ramp(self, target: np.ndarray) -> None:
         start = self.volts()
         moving = np.flatnonzero(start != target)

@@ -31,30 +31,40 @@ def mean_power(rig: Rig, readings: int) -> tuple[float, float]:
     return float(values.mean()), float(values.std(ddof=1) / math.sqrt(readings))
 
 
-def set_modulation(rig: Rig, bench: Bench, probe: np.ndarray, peak_field: float) -> Modulation:
+def watts_per_flux(bench: Bench) -> float:
+    """Return the power at the meter for one photon per second into the channel."""
+    return float(10 ** (bench.power_meter.tap_db / 10) * PLANCK * bench.signal_laser.frequency_hz)
+
+
+def set_modulation(
+    rig: Rig, bench: Bench, probe: np.ndarray, peak_field: float, image_ratio: float
+) -> Modulation:
     """Attenuate until full scale is just above `peak_field`, and measure what it then is.
 
     `probe` is a field of subcarriers alone. The carrier that leaks without drive is subtracted:
-    field_scale^2 = (P - P_leak) / (tap h nu mean|s|^2) for the played samples s.
+    field_scale^2 = (P - P_leak) / (tap h nu (1 + image) mean|s|^2) for the played samples s.
     The light rises from the greatest attenuation, so the channel never sees it bright.
     """
     samples = probe / np.float32(peak_field)
-    watts_per_flux = (
-        10 ** (bench.power_meter.tap_db / 10) * PLANCK * bench.signal_laser.frequency_hz
-    )
-    wanted_w = watts_per_flux * float(np.mean(np.abs(probe.astype(complex)) ** 2))
+    wanted_w = watts_per_flux(bench) * float(np.mean(np.abs(probe.astype(complex)) ** 2))
+    # The meter sees the image too. Homodyne uses both sidebands.
+    wanted_w *= 1 if bench.is_homodyne else 1 + image_ratio
     least_db, most_db = rig.attenuator.range_db()
     attenuation_db = most_db
+    may_drift = bench.modulator.bias_control != "fixed"
     rig.attenuator.set_shutter(False)
     rig.power_meter.zero()
     rig.modulator.load(samples)
     for _ in range(_TRIES):
         rig.attenuator.set_attenuation(attenuation_db)
         rig.attenuator.set_shutter(True)
+        before = mean_power(rig, bench.power_meter.readings) if may_drift else None
         rig.awg.play(loop=True)
         lit_w, lit_error = mean_power(rig, bench.power_meter.readings)
         rig.awg.stop()
         leak_w, leak_error = mean_power(rig, bench.power_meter.readings)
+        if before:  # readings on both sides cancel a carrier that grows steadily
+            leak_w, leak_error = (before[0] + leak_w) / 2, math.hypot(before[1], leak_error) / 2
         signal_w, error_w = lit_w - leak_w, math.hypot(lit_error, leak_error)
         seen = signal_w > 10 * error_w
         surplus_db = 10 * math.log10(signal_w / wanted_w) if seen else -_MAX_STEP_DB

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from procedures.files import check_new
 from procedures.records import Kind, Reception, Record, Setup
 from procedures.steps import Steps
 
+if TYPE_CHECKING:
+    from procedures.bias import BiasKeeper
+
 _DARK_RECORDS = 2
 _EXTRA_PILOT_FRAMES = 2
 _LO_PHASE_TRIES = 5
@@ -42,6 +46,7 @@ class RecordingProcedure(BenchProcedure):
         self.expected_records = 1
         self.codebooks = codebooks_of(bench)
         self._variance = np.zeros(self.plan.subcarriers)
+        self._bias: BiasKeeper | None = None
 
     def prepare(self) -> None:
         self.report("Compiling kernels (slow only the first time)")
@@ -95,6 +100,20 @@ class RecordingProcedure(BenchProcedure):
         if rejection := self.keep(record):
             raise RunError(f"The {record.kind.name.lower()} record was rejected: {rejection}.")
 
+    def _calibrate_bias(self, steps: Steps) -> None:
+        control = self.bench.modulator.bias_control
+        if control != "fixed":
+            from procedures.bias import BiasKeeper  # its fits are slow to import
+
+            self.report("Finding the bias" if control == "auto" else "Measuring the modulator")
+            self._bias = self._bias or BiasKeeper(steps, control == "auto")
+            self.log("bias", **vars(self._bias.calibrate()))
+            self._hold_bias()
+
+    def _hold_bias(self) -> None:
+        if self._bias and (drift_v := self._bias.hold()) is not None:
+            self.log("bias_hold", drift_v=drift_v)
+
     def calibrate_units(self, steps: Steps) -> None:
         """Take the dark and the shot-noise records, and set V_A."""
         self.report("Setting the scope's range")
@@ -104,6 +123,7 @@ class RecordingProcedure(BenchProcedure):
             self.keep_noise(steps.dark())
         self.report("Switching the light on")
         steps.light_on()
+        self._calibrate_bias(steps)
         self.report("Setting V_A")
         self.log("modulation", **vars(steps.set_modulation()))
         self.report("Shot noise")
@@ -116,6 +136,7 @@ class RecordingProcedure(BenchProcedure):
         self.report("Pilots")
         wanted, locked, rejection = self.bench.pilots.frames, 0, ""
         for _ in range(wanted + _EXTRA_PILOT_FRAMES):
+            self._hold_bias()
             rejection = self.keep(steps.frame(Kind.PILOT, steps.alice.pilot_frame()))
             locked += not rejection
             if locked == wanted:
@@ -132,6 +153,7 @@ class RecordingProcedure(BenchProcedure):
 
     def data_frame(self, steps: Steps) -> str:
         """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
+        self._hold_bias()
         if self.codebooks:
             groups = groups_of(self.bench, self.codebooks, self._variance > 0)
             if not groups:

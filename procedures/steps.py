@@ -111,7 +111,9 @@ class Steps:
     def set_modulation(self) -> Modulation:
         unit = self.rig.awg.limits.length_multiple
         probe = self.alice.bare_band(unit * (_PROBE_SYMBOLS * self.plan.symbol_samples // unit))
-        modulation = set_modulation(self.rig, self.bench, probe, self.alice.peak_field)
+        modulation = set_modulation(
+            self.rig, self.bench, probe, self.alice.peak_field, self.alice.image_ratio
+        )
         self._field_scale = modulation.field_scale
         self.alice.variance_error = modulation.variance_error
         return modulation
