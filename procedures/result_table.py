@@ -52,7 +52,7 @@ def summary_row(result: Result) -> Row:
         "codeword_error_rate": words and words.error_rate,
         "codeword_error_rate_low": words and words.error_rate_low,
         "codeword_error_rate_high": words and words.error_rate_high,
-        "alarms": " ".join(dict.fromkeys(alarm.kind for alarm in result.alarms)),
+        "alarms": " ".join(dict.fromkeys(alarm.message for alarm in result.alarms)),
         "warnings": " ".join(result.warnings),
     }
     return {name: plain(values[name]) for name in SUMMARY_COLUMNS}
