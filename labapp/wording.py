@@ -135,7 +135,7 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
         rows.append(
             (
                 "Lock",
-                f"beat {lock.beat_hz / 1e6:.3f} MHz, clock {lock.clock_ppm:+.2f} ppm, "
+                f"beat {lock.beat_hz / 1e6:z.3f} MHz, clock {lock.clock_ppm:+.2f} ppm, "
                 f"linewidth {lock.linewidth_hz:.0f} Hz",
             )
         )

@@ -102,7 +102,7 @@ def read_waveform(name: Path) -> Waveform:
         described = sigmf.read_meta(meta_path)["global"]
         if "labapp:frame_plan" not in described:
             raise InputError(f"{meta_path} was not written by `labapp waveform`; give that file.")
-        if described["labapp:format_version"] > _VERSION:
+        if int(described["labapp:format_version"]) > _VERSION:
             raise InputError(f"{meta_path} comes from a newer labapp; upgrade.")
         plan = checked_plan(described["labapp:frame_plan"])
         tables = described["labapp:bench"]

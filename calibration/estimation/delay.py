@@ -130,9 +130,7 @@ def _powers(measured: Gains) -> tuple[float, float]:
     fair = measured.error <= 10 * typical
     error = np.where(fair, measured.error, np.inf)
     prior = learn_prior(Gains(measured.gain, error, measured.noise))
-    # A power lost in the noise is not known to be 0, which would claim gains of exactly 0.
-    scatter = float(np.linalg.norm(error[fair]) / fair.sum())
-    return max(prior, scatter), float(square[fair].mean())
+    return prior, float(square[fair].mean())
 
 
 def _steadied(error: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def single_carrier(moments: Moments, prior: float | None = None) -> SingleCarrie
     statistic = complex(moments.cross.sum()) / energy
     variance = float(moments.energy @ moments.noise) / energy**2
     if prior is None:
-        prior = max(abs(statistic) ** 2 - variance, 0.0)
+        prior = max(abs(statistic) ** 2 - variance, variance)  # lost in noise is not known to be 0
     if prior == 0:
         return SingleCarrier(0j, 0.0, 0.0)
     shrink = prior / (prior + variance)

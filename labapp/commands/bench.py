@@ -47,12 +47,15 @@ def init(
 ) -> None:
     """Write a commented bench file with every key."""
     from labapp import console
+    from procedures.bench.layout import frame_plan
     from procedures.bench.loading import load_bench
     from procedures.bench.template import bench_toml
     from procedures.files import create
 
     path = output or file or Path("bench.toml")
-    text = bench_toml(load_bench(None, settings or ()))
+    bench = load_bench(None, settings or ())
+    frame_plan(bench)
+    text = bench_toml(bench)
     with create(path) as target:
         target.write(text.encode())
     console.say(f"Wrote {path}. Try it with: labapp run --bench {path}")

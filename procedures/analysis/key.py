@@ -36,6 +36,11 @@ def _protocol(analysis: Analysis, electronic_noise: np.ndarray) -> Protocol:
     )
 
 
+def lacks_a_quadrature(analysis: Analysis) -> bool:
+    """An attack on the quadrature that homodyne never measured would not show."""
+    return analysis.setup.bench.is_homodyne and analysis.lane_frames.count(0) == 1
+
+
 def rate_key(analysis: Analysis, data: Ratios) -> Key:
     """Rate the data symbols. Only the pilots say which sub-channels share an excess noise."""
     setup, security = analysis.setup, analysis.setup.bench.security
@@ -72,6 +77,8 @@ def rate_key(analysis: Analysis, data: Ratios) -> Key:
             finite[members] = (
                 pool.worst_case_rate(protocol, security.disclosed_fraction, z) - penalty
             )
+    if lacks_a_quadrature(analysis):
+        finite *= 0
     return Key(rate.clip(0, None), finite.clip(0, None), symbols)
 
 

@@ -13,7 +13,7 @@ from calibration.estimation.selection import noise_to_gain
 from procedures.analysis import details
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.budget import noise_budget
-from procedures.analysis.key import Key, rate_key
+from procedures.analysis.key import Key, lacks_a_quadrature, rate_key
 from procedures.analysis.result import Result, Subchannel, UserResult
 
 # Below this rms in ADC steps, rounding no longer acts as a fixed added noise.
@@ -177,5 +177,10 @@ def _warnings(analysis: Analysis, overall: ChannelEstimate) -> list[str]:
             "The excess noise is significantly negative, so the shot-noise unit is in doubt, and "
             "the key rate with it. Check for detector saturation, a changed LO power or scope "
             "range, and light that passes the closed shutter."
+        )
+    if lacks_a_quadrature(analysis) and not analysis.setup.codebooks:
+        warnings.append(
+            "Only one quadrature was measured. The key rate takes the other to be alike, and the "
+            "finite-size rate is 0; record more frames."
         )
     return warnings

@@ -20,7 +20,7 @@ class Transmitter(Section):
     """It must divide the AWG's rate. Without it, it shrinks to keep the band within 250 MHz."""
     first_subcarrier_hz: float | None = Field(default=None, gt=0, le=1e11, examples=[78.125e6])
     prefix_fraction: float = Field(default=0.0625, ge=0.01, le=0.5)
-    """The cyclic prefix over the symbol. Echoes must arrive within half of it."""
+    """The cyclic prefix over the symbol. Echoes within half of it do no harm."""
     phase_tone_gap_hz: float | None = Field(default=None, gt=0, le=1e11, examples=[101.5625e6])
     """From the last subcarrier up to the tone that tracks the lasers' phase."""
     phase_tone_db: float = Field(default=12.0, ge=-20, le=30)

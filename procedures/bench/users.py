@@ -58,6 +58,8 @@ def users_of(bench: Bench) -> list[User]:
 def codebooks_of(bench: Bench) -> tuple[np.ndarray, ...]:
     """Return each user's codebook with a mean square of 1 per quadrature; none for Gaussian data."""
     if bench.detection.mode == "single":
+        if any(table.codebook_file for table in (bench.detection, *bench.users.links)):
+            raise InputError("A codebook_file needs detection.mode = collective; set it.")
         return ()
     shared = bench.detection.model_dump(include=set(Codebook.model_fields))
     books = []
@@ -102,6 +104,11 @@ def read_codebook(path: Path) -> np.ndarray:
             raise InputError(f"{path} is not a plain array of numbers; save it again.") from error
     else:
         book = read_table(path, _MAX_FILE_BYTES).values
+        if book[0, 0] in (0, 1) and book[-1, 0].real > 1 and (np.diff(book[:, 0]) == 1).all():
+            raise InputError(
+                f"{path}: the first column counts the rows; remove it. If it is part of the "
+                "codewords, put them in another order."
+            )
     if book.ndim != 2 or not (
         1 < len(book) <= _MAX_SHAPE[0] and 0 < book.shape[1] <= _MAX_SHAPE[1]
     ):

@@ -115,3 +115,10 @@ def test_the_monitor_raises_alarms_and_goes_on(tmp_path, truth, kind):
     monitor = monitored(tmp_path, 3, {}, after_one_frame(**truth))
     assert monitor.alarms[0].kind == kind
     assert monitor.frames == 3
+
+
+def test_one_quadrature_alone_certifies_nothing(tmp_path):
+    bench = quick_bench({"receiver.kind": "homodyne", "run.frames": 1, "simulation.loss_db": 0})
+    result = run(bench, tmp_path / "run.h5", seed=1)
+    assert result.finite_key_rate_bps == 0 < result.key_rate_bps
+    assert "one quadrature" in result.warnings[0]

@@ -135,6 +135,7 @@ def test_a_codebook_file_travels_in_the_capture(tmp_path):
         ("1, 2\nnan, 4\n", "NaN"),
         ("1, 2\n", "2 to 1024 rows"),
         ("1, 2\n3\n", "line 2"),
+        ("word,a,b\n1,1,1\n2,1,-1\n", "counts the rows"),
     ],
 )
 def test_a_bad_codebook_is_refused_before_the_run(tmp_path, text, message):
