@@ -91,10 +91,10 @@ def _scan(steps: Steps, index: int, noise_w: float) -> Fringe:
     return fringe
 
 
-def _out_of_reach(steps: Steps, what: str) -> RunError:
+def _out_of_reach(steps: Steps, what: str, other_cure: str = "") -> RunError:
     return RunError(
         f"No {what} lies within 0 to {steps.bench.modulator.max_bias_v:g} V. Raise "
-        "modulator.max_bias_v if the modulator's data sheet allows it."
+        f"modulator.max_bias_v if the modulator's data sheet allows it{other_cure}."
     )
 
 
@@ -144,7 +144,9 @@ def swap_sideband(steps: Steps, v_pi: np.ndarray) -> None:
     """Go to the nearest bias that sends the other sideband."""
     target = _within_limits(steps, _electrodes(steps).volts(), v_pi, swap=True)
     if target is None:
-        raise _out_of_reach(steps, "bias that sends the right sideband")
+        raise _out_of_reach(
+            steps, "bias that sends the right sideband", ", or exchange the AWG's two cables"
+        )
     steps.rig.attenuator.set_shutter(False)
     _electrodes(steps).ramp_to(target)
     hold_bias(steps, v_pi)
