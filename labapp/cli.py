@@ -34,7 +34,8 @@ for _command in (
     keyrate.keyrate,
     verify.verify,
 ):
-    app.command(_command.__name__.rstrip("_"))(_command)
+    _settings = sweep.CONTEXT_SETTINGS if _command is sweep.sweep else None
+    app.command(_command.__name__.rstrip("_"), context_settings=_settings)(_command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -70,7 +70,7 @@ def _check_voltages(bench: Bench) -> None:
     if max(modulator.bias_v) > modulator.max_bias_v:
         raise InputError(
             f"modulator.bias_v goes to {max(modulator.bias_v):g} V, over modulator.max_bias_v = "
-            f"{modulator.max_bias_v:g}; a bias point repeats 2 V_pi lower."
+            f"{modulator.max_bias_v:g}; `labapp bias` finds points within it."
         )
     if bench.is_homodyne and not 0 < 1.5 * abs(bench.lo_phase.v_pi) <= bench.lo_phase.max_v:
         raise InputError("lo_phase.max_v must be at least 1.5 lo_phase.v_pi, and that not 0.")
