@@ -79,7 +79,7 @@ def paired(
     """
     plan, demodulator = receiver.plan, receiver.demodulator
     with mock.patch.object(demodulator, "quadratures", wraps=demodulator.quadratures) as spy:
-        lit, _ = receiver.frame([trace], sent.symbols[0, : plan.preamble_symbols])
+        lit, *_ = receiver.frame([trace], sent.symbols[0, : plan.preamble_symbols])
     lock = spy.call_args.args[1:]
     step = 2 ** (FINE_BITS - bits)
     rounded = (np.rint(unlit / step) * step).astype(np.int16)

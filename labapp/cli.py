@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from instruments.errors import InstrumentError
-from labapp.commands import bench, bias, detector, keyrate, monitor, offline, sweep, verify
+from labapp.commands import bench, bias, detector, display, keyrate, monitor, offline, sweep, verify
 from procedures.errors import Aborted, InputError, RunError
 
 app = typer.Typer(
@@ -27,7 +27,10 @@ for _command in (
     bias.bias,
     bench.init,
     bench.simulate,
+    display.gui,
     offline.reprocess,
+    display.report,
+    display.export,
     offline.inspect,
     offline.waveform,
     offline.import_,

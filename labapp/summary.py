@@ -3,7 +3,7 @@
 import numpy as np
 
 from labapp import console
-from labapp.wording import result_rows, user_rows, with_error
+from labapp.wording import result_rows, subchannel_rows, user_rows
 from procedures.analysis.result import Result
 from procedures.errors import RunError
 
@@ -47,18 +47,6 @@ def _print_subchannels(result: Result) -> None:
         result.subchannels[i]
         for i in np.unique(np.linspace(0, count - 1, _TABLE_ROWS + 1).round().astype(int))
     ]
-    rows = [
-        (
-            sub.index,
-            f"{sub.frequency_hz / 1e6:.1f}",
-            with_error(sub.transmittance, sub.transmittance_stderr),
-            with_error(sub.excess_noise, sub.excess_noise_stderr),
-            "yes" if sub.selected else "no",
-        )
-        for sub in shown
-    ]
-    console.print_table(
-        [("Sub-channel", "MHz", "Transmittance", "Excess noise", "Used"), *rows], "  "
-    )
+    console.print_table(subchannel_rows(shown), "  ")
     if len(shown) < count:
         console.say(f"  --json lists all {count}.")

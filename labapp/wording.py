@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from procedures.analysis.result import CodewordSummary, Result
+from procedures.analysis.result import CodewordSummary, Result, Subchannel
 from procedures.analysis.watch import ranges
 
 NOT_MEASURED = "not measured"
@@ -148,3 +148,30 @@ def status_line(result: Result) -> str:
         f"{with_error(result.excess_noise, result.excess_noise_stderr)}, key "
         f"{bit_rate(result.key_rate_bps)}, {result.frames} frames in this file"
     )
+
+
+def subchannel_rows(subchannels: Sequence[Subchannel]) -> Sequence[tuple[str, ...]]:
+    """Return a table of sub-channels, with its header."""
+    return [("Sub-channel", "MHz", "Transmittance", "Excess noise", "Used")] + [
+        (
+            str(sub.index),
+            f"{sub.frequency_hz / 1e6:.1f}",
+            with_error(sub.transmittance, sub.transmittance_stderr),
+            with_error(sub.excess_noise, sub.excess_noise_stderr),
+            "yes" if sub.selected else "no",
+        )
+        for sub in subchannels
+    ]
+
+
+def instrument_rows(snapshot: object) -> list[tuple[str, str, str]]:
+    """Return each instrument's name, identity and state. A file may hold anything here."""
+    rows = []
+    for name, state in snapshot.items() if isinstance(snapshot, dict) else ():
+        values = dict(state) if isinstance(state, dict) else {}
+        identity = str(values.pop("identity", "") or "not reached")
+        shown = (
+            f"{k} = {v:.9g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()
+        )
+        rows.append((name, identity, ", ".join(shown) or "state unknown"))
+    return rows

@@ -4,12 +4,14 @@ import contextlib
 import signal
 import tempfile
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pymeasure.experiment import Procedure, Results, Worker
 
 from instruments.errors import InstrumentError
+from instruments.roles import Snapshot
 from procedures.bench.limits import check_bench
 from procedures.bench.loading import with_settings
 from procedures.bench.model import Bench
@@ -34,6 +36,8 @@ class BenchProcedure(Procedure):
         self.error: Exception | None = None
         self.unsafe: list[str] = []
         self.paused = False
+        self.instruments: dict[str, Snapshot] = {}  # as last read
+        self._link_changes: deque[dict[str, object]] = deque()
         self._abort = threading.Event()
 
     def abort(self) -> None:
@@ -49,6 +53,22 @@ class BenchProcedure(Procedure):
         self.sleep(0)
         while self.paused:
             self.sleep(_POLL_S)
+        while self._link_changes and self.rig and self.rig.simulated:
+            settings, world = self._link_changes.popleft(), self.rig.simulated.world
+            world.truth = world.truth.model_copy(update=settings)
+            self.log("simulation", settings=settings)
+
+    def change_link(self, **settings: object) -> None:
+        """Change keys of [simulation] from the next record on. Any thread may call this."""
+        self._link_changes.append(settings)
+
+    def log(self, event: str, **details: object) -> None:
+        """Note an event, if there is a capture to hold it."""
+
+    def read_instruments(self) -> dict[str, Snapshot]:
+        assert self.rig is not None
+        self.instruments = self.rig.snapshot()
+        return self.instruments
 
     def report(self, stage: str, fraction: float | None = None) -> None:
         self.stage = stage
@@ -72,6 +92,7 @@ class BenchProcedure(Procedure):
             self.report("Connecting")
             self.rig = Rig(self.bench)
             self.rig.connect(self.sleep)
+            self.read_instruments()
             steps = Steps(self.rig, self.bench, self.plan, self.seed)
             steps.checkpoint = self.checkpoint
             self.measure(steps)
@@ -93,6 +114,10 @@ class BenchProcedure(Procedure):
                 if self.rig is not None:
                     self.report("Making the bench safe")
                     self.unsafe = self.rig.make_safe()
+                    self.instruments = self.rig.identities()
+                    if self.outcome != "failed":
+                        with contextlib.suppress(InstrumentError):
+                            self.read_instruments()
                 self.finish(self.outcome)
             finally:
                 if self.rig is not None:
@@ -110,6 +135,13 @@ class BenchProcedure(Procedure):
             raise RunError(f"{cause}SWITCH OFF BY HAND: {'; '.join(self.unsafe)}.") from self.error
         if self.error:
             raise self.error
+
+
+class MakeSafe(BenchProcedure):
+    """Connect, and switch everything off."""
+
+    def measure(self, steps: Steps) -> None:
+        """Every procedure ends by making the bench safe."""
 
 
 class Running:

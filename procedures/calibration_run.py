@@ -35,8 +35,6 @@ class CalibrationRun(RecordingProcedure):
                 self.pilot_phase(steps)
             self.report(f"Data frame {frame + 1} of {self.frames}")
             self.data_frame(steps)
-        assert self.rig is not None
-        self.log("snapshot", when="measuring", instruments=self.rig.snapshot())
 
 
 def run(bench: Bench, output: str | Path, seed: int | None = None) -> Result:

@@ -72,10 +72,10 @@ def read_text(path: Path, max_bytes: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0").lstrip("\ufeff")
 
 
-def fresh_name(stem: str, suffix: str = ".h5") -> Path:
-    """Return a name in the working folder that carries the time and is not taken."""
+def fresh_name(stem: str, suffix: str = ".h5", folder: Path = Path()) -> Path:
+    """Return a name in a folder that carries the time and is not taken."""
     stamp = f"{stem}-{datetime.now():%Y%m%d-%H%M%S}"
-    names = (Path(f"{stamp}{f'-{n}' * (n > 1)}{suffix}") for n in itertools.count(1))
+    names = (folder / f"{stamp}{f'-{n}' * (n > 1)}{suffix}" for n in itertools.count(1))
     return next(name for name in names if not name.exists())
 
 

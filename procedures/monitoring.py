@@ -66,7 +66,7 @@ class Monitor(RecordingProcedure):
             self.captures.append(str(self.output))
             self.calibrate_units(steps)
             if reason := self._follow(steps, setup):
-                self.close_capture("finished", "measuring")
+                self.close_capture("finished")
                 self.news.append(f"Recalibrating into a new file: {reason}.")
 
     def _check_space(self, setup: Setup) -> None:

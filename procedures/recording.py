@@ -1,5 +1,6 @@
 """Procedures that keep a capture and analyse it as it grows."""
 
+import contextlib
 import dataclasses
 import math
 from pathlib import Path
@@ -9,12 +10,12 @@ import numpy as np
 
 from calibration.estimation.lo_phase import angle_error
 from calibration.modem.warm_up import warm_up
-from instruments.errors import InstrumentError
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
 from procedures.analysis.key import allocation
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
+from procedures.analysis.trail import Trail
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
@@ -45,6 +46,7 @@ class RecordingProcedure(BenchProcedure):
         self.result: Result | None = None
         self.expected_records = 1
         self.codebooks = codebooks_of(bench)
+        self.trail: Trail | None = None  # set by a display that wants to follow
         self._variance = np.zeros(self.plan.subcarriers)
         self._bias: BiasKeeper | None = None
 
@@ -53,12 +55,14 @@ class RecordingProcedure(BenchProcedure):
         warm_up()
 
     def open_capture(self, setup: Setup, path: Path) -> None:
-        assert self.rig is not None
         setup = dataclasses.replace(setup, codebooks=self.codebooks)
         self.analysis = Analysis(setup)
         self.capture = CaptureWriter(path, setup)
         self.log(
-            "snapshot", when="start", instruments=self.rig.snapshot(), seeded=self.seed is not None
+            "snapshot",
+            when="start",
+            instruments=self.read_instruments(),
+            seeded=self.seed is not None,
         )
 
     def log(self, event: str, **details: object) -> None:
@@ -71,6 +75,9 @@ class RecordingProcedure(BenchProcedure):
         reception = self.analysis.front_end.receive(record)
         self.capture.append(record, reception)
         rejection = self.analysis.add(record, reception)
+        if self.trail:
+            self.trail.add(self.analysis, record, reception, rejection)
+            self.trail.publish(self.analysis)
         self._trim_lo_phase(record, reception)
         row = self.capture.records, record.kind.name.lower(), record.time_s, bool(rejection)
         self.emit("results", dict(zip(self.DATA_COLUMNS, row, strict=True)))
@@ -117,7 +124,10 @@ class RecordingProcedure(BenchProcedure):
     def calibrate_units(self, steps: Steps) -> None:
         """Take the dark and the shot-noise records, and set V_A."""
         self.report("Setting the scope's range")
-        self.log("range", range_v=steps.set_range())
+        range_v = steps.set_range()
+        self.log("range", range_v=range_v)
+        if self.trail:
+            self.trail.range_v = range_v
         self.report("Dark noise")
         for _ in range(_DARK_RECORDS):
             self.keep_noise(steps.dark())
@@ -128,6 +138,7 @@ class RecordingProcedure(BenchProcedure):
         self.log("modulation", **vars(steps.set_modulation()))
         self.report("Shot noise")
         self.keep_noise(steps.noise())
+        self.log("snapshot", when="measuring", instruments=self.read_instruments())
 
     def pilot_phase(self, steps: Steps) -> None:
         """Estimate the gains, and choose the sub-channels that are to carry data."""
@@ -170,19 +181,15 @@ class RecordingProcedure(BenchProcedure):
         return self.bench.pilots.repeat_when_moved and self.analysis.adaptation.moved
 
     def finish(self, status: str) -> None:
-        self.close_capture(status, "end")
-
-    def close_capture(self, status: str, when: str) -> None:
         if self.capture is None or self.capture.is_closed:
             return
-        assert self.rig is not None
-        try:
-            if status != "failed":
-                self.log("snapshot", when=when, instruments=self.rig.snapshot())
-        except (InstrumentError, RunError):
-            pass  # the data matter more than the last snapshot
-        finally:
-            self.capture.close(status, "; ".join([str(self.error or ""), *self.unsafe]).strip("; "))
+        with contextlib.suppress(RunError):  # the data matter more than the last snapshot
+            self.log("snapshot", when="end", instruments=self.instruments)
+        self.close_capture(status)
+
+    def close_capture(self, status: str) -> None:
+        assert self.capture is not None
+        self.capture.close(status, "; ".join([str(self.error or ""), *self.unsafe]).strip("; "))
         self.result = dataclasses.replace(
             summarise(self.analysis), capture=str(self.capture.path), status=status
         )

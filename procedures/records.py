@@ -65,6 +65,7 @@ class Reception:
 
     quadratures: np.ndarray | None = None  # volts, shape (detectors, rows, subcarriers)
     lock: Lock | None = None
+    phase_rad: np.ndarray | None = None
     spectrum: NoiseSpectrum | None = None
     rejection: str = ""
     noise_in_steps: float = float("nan")

@@ -7,6 +7,7 @@ from pathlib import Path
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
+from procedures.analysis.trail import Trail
 from procedures.bench.layout import check_scope_rate
 from procedures.bench.loading import Overrides, all_keys, parse_settings, with_settings
 from procedures.capture.reader import Capture, DamagedRecord, open_capture
@@ -25,17 +26,22 @@ ANALYSIS_SETTINGS = (
 )
 
 
+def listed(prefixes: tuple[str, ...]) -> str:
+    return ", ".join(name + "*" * name.endswith((".", "_")) for name in prefixes)
+
+
 def check_changeable(keys: Iterable[str], allowed: tuple[str, ...], moment: str) -> None:
     for key in keys:
         if key in all_keys() and not key.startswith(allowed):
-            names = ", ".join(name + "*" * name.endswith((".", "_")) for name in allowed)
-            raise InputError(f"{key} was fixed when {moment}. These can change: {names}.")
+            raise InputError(f"{key} was fixed when {moment}. These can change: {listed(allowed)}.")
 
 
 class Replay:
     """Feeds a capture's records to an analysis, in order."""
 
-    def __init__(self, capture: Capture, settings: Overrides = ()) -> None:
+    def __init__(
+        self, capture: Capture, settings: Overrides = (), trail: Trail | None = None
+    ) -> None:
         changed = parse_settings(settings)
         check_changeable(changed, ANALYSIS_SETTINGS, "the data were taken")
         bench = with_settings(capture.setup.bench, changed)
@@ -44,7 +50,7 @@ class Replay:
                 raise InputError(f"{key} needs ADC codes, and {capture.path} was stored without.")
         setup = dataclasses.replace(capture.setup, bench=bench)
         check_scope_rate(bench, setup.plan, setup.sample_rate_hz, "The capture's sample rate")
-        self.capture = capture
+        self.capture, self.trail = capture, trail
         self.analysis = Analysis(setup, any(key.startswith("selection.") for key in changed))
 
     def receive(self, number: int) -> tuple[Record, Reception]:
@@ -61,7 +67,10 @@ class Replay:
     def advance(self, progress: Callable[[float], None] = lambda _: None) -> None:
         """Take in the records that the analysis has not seen yet."""
         for number in range(self.analysis.records, len(self.capture)):
-            self.analysis.add(*self.receive(number))
+            record, reception = self.receive(number)
+            rejection = self.analysis.add(record, reception)
+            if self.trail:
+                self.trail.add(self.analysis, record, reception, rejection)
             progress((number + 1) / len(self.capture))
 
     def result(self) -> Result:

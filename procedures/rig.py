@@ -71,6 +71,10 @@ class Rig:
         for waiter in (*self.instruments.values(), *self.electrodes.values()):
             waiter.sleep = sleep
 
+    def identities(self) -> dict[str, roles.Snapshot]:
+        """Return what is known without asking."""
+        return {name: {"identity": each.identity} for name, each in self.instruments.items()}
+
     def snapshot(self) -> dict[str, roles.Snapshot]:
         snapshot = {name: instrument.snapshot() for name, instrument in self.instruments.items()}
         for electrodes in self.electrodes.values():

@@ -11,6 +11,8 @@ from calibration.modem.search import Probe, ToneSearch, find_frame
 from calibration.modem.trace import Rejected, Trace
 from calibration.modem.tracking import clock_ratio, extract_tone, joined, tone_hop, track_phase
 
+PHASE_POINTS = 256
+
 
 @dataclass(frozen=True)
 class Lock:
@@ -53,10 +55,13 @@ class Receiver:
             )
         return self.demodulator.noise_spectrum(traces)
 
-    def frame(self, traces: Sequence[Trace], preamble: np.ndarray) -> tuple[np.ndarray, Lock]:
-        """Return the first frame's quadratures in volts and its lock, or raise `Rejected`.
+    def frame(
+        self, traces: Sequence[Trace], preamble: np.ndarray
+    ) -> tuple[np.ndarray, Lock, np.ndarray]:
+        """Return the first frame's quadratures in volts, its lock and its phase, or raise `Rejected`.
 
         The quadratures have shape (detectors, rows, subcarriers), all with one timing and phase.
+        The phase is the lasers' about their mean beat, in radians, at `PHASE_POINTS` even times.
         """
         for trace in traces:
             trace.check_levels()
@@ -88,7 +93,10 @@ class Receiver:
             phase_error_rad=float(np.sqrt(laser.error_variance)),
         )
         each = [self.demodulator.quadratures(t, start, ratio, beat_hz, laser.track) for t in traces]
-        return np.stack(each), lock
+        nodes = np.linspace(0, laser.track.phase.size - 1, PHASE_POINTS).astype(int)
+        steady = 2 * np.pi * laser.frequency_hz * hop / rate_hz * nodes
+        phase = laser.track.phase[nodes] - steady
+        return np.stack(each), lock, (phase - phase.mean()).astype(np.float32)
 
     def locate(self, trace: Trace, preamble: np.ndarray) -> float | None:
         """Return the sample at which the first frame begins, if there is one."""

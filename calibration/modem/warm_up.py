@@ -24,6 +24,8 @@ def warm_up() -> None:
     beat = (field * np.exp(0.25j * np.pi * np.arange(field.size))).real / powers.peak_field(plan)
     codes = (2e4 * beat + np.random.default_rng(0).normal(0, 500, beat.size)).astype(np.int16)
     receiver = Receiver(plan, 2e9, 250e6, 25e6)
-    quadratures, _ = receiver.frame([Trace(codes, 1.0, 0.0, 2e9)], symbols[: plan.preamble_symbols])
+    quadratures, *_ = receiver.frame(
+        [Trace(codes, 1.0, 0.0, 2e9)], symbols[: plan.preamble_symbols]
+    )
     noise_above_floor(Measured(np.zeros(2), np.ones(2)))
     Moments.of(symbols, quadratures[0])

@@ -30,7 +30,7 @@ def summarise(analysis: Analysis) -> Result:
         key = Key(key.rate * np.nan, key.finite_rate * np.nan, key.symbols)
     total = _rates(analysis, key, selected)
     wall_share = analysis.played * analysis.setup.plan.duration_s / analysis.elapsed_s
-    symbols, channel = analysis.data.sums.symbols.sum(), _channel(overall)
+    symbols, channel = analysis.data.sums.symbols.sum(), channel_values(overall)
     return Result(
         receiver=analysis.setup.bench.receiver.kind,
         frames=analysis.frames,
@@ -62,7 +62,7 @@ def summarise(analysis: Analysis) -> Result:
     )
 
 
-def _channel(estimate: ChannelEstimate) -> dict[str, Any]:
+def channel_values(estimate: ChannelEstimate) -> dict[str, Any]:
     return {
         "transmittance": estimate.transmittance.value.tolist(),
         "transmittance_stderr": estimate.transmittance.stderr.tolist(),
@@ -110,7 +110,7 @@ def _user(analysis: Analysis, data: Ratios, key: Key, index: int) -> UserResult:
         sender=user.sender,
         receiver=user.receiver,
         subchannels=int(used.sum()),
-        **_channel(analysis.estimate(data.pooled(used))),
+        **channel_values(analysis.estimate(data.pooled(used))),
         **_rates(analysis, key, used),
         single_detection=details.single(analysis.single[index]),
         collective_detection=details.collective(analysis, analysis.tallies[index], used),
@@ -134,7 +134,7 @@ def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel
         "frequency_hz": plan.frequencies_hz,
         "selected": selected,
         "source": [str(source) or None for source in sources],
-        **_channel(estimate),
+        **channel_values(estimate),
         "electronic_noise": estimate.electronic_noise,
         "noise_to_gain": ratio,
         "gain": gain,

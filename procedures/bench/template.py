@@ -52,3 +52,17 @@ def bench_toml(bench: Bench) -> str:
                 f"{'# ' * (value is None)}{key} = {toml_value(shown)}",
             ]
     return "\n".join(lines) + "\n"
+
+
+def flat_settings(bench: Bench) -> dict[str, str]:
+    """Return each key's value as TOML, or nothing where it is not set."""
+    return {
+        f"{name}.{key}": "" if value is None else toml_value(value)
+        for name, table in bench
+        for key, value in table
+    }
+
+
+def differences(first: Bench, second: Bench) -> list[tuple[str, str, str]]:
+    pairs = zip(flat_settings(first).items(), flat_settings(second).values(), strict=True)
+    return [(key, one, other) for (key, one), other in pairs if one != other]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from calibration.modem.demodulator import baseband_size
-from calibration.modem.receiver import Lock
+from calibration.modem.receiver import PHASE_POINTS, Lock
 from procedures.records import Kind, Setup
 
 FORMAT = "labapp capture"
@@ -63,6 +63,9 @@ def arrays(setup: Setup) -> dict[str, Array]:
         ),
         "bob/quadratures": Array(
             (detectors, *grid), "<c8", "x + jp in volts: record, detector, symbol, subcarrier"
+        ),
+        "bob/phase": Array(
+            (PHASE_POINTS,), "<f4", "The tracked phase about the mean beat, in rad: record, time"
         ),
         "noise/spectra": Array(
             (detectors, 2 * baseband_size(plan, bench.beat_search_hz)),

@@ -52,6 +52,10 @@ class Capture:
             # Only this mode opens a file whose writer lives, or was killed.
             self._file = h5py.File(path, "r", swmr=True, rdcc_nbytes=0)
         except _HDF5_FAULTS as error:
+            if "already open" in str(error):
+                raise InputError(
+                    f"{path} is being recorded by this program; wait for its end."
+                ) from error
             if h5py.is_hdf5(path):
                 raise InputError(f"{path} is damaged or incomplete; copy it again.") from error
             raise InputError(
@@ -155,6 +159,12 @@ class Capture:
                     events.append(json.loads(line))
         return [event for event in events if isinstance(event, dict)]
 
+    def last_event(self, name: str, **matching: object) -> dict[str, Any]:
+        """Return the latest event of a kind, or an empty one."""
+        wanted = (matching | {"event": name}).items()
+        found = (e for e in reversed(self.events()) if all(e.get(k) == v for k, v in wanted))
+        return next(found, {})
+
     def _entry(self, name: str, number: int) -> np.ndarray:
         try:
             entry = (self._index if name == "records" else self._arrays[name])[number]
@@ -206,4 +216,6 @@ class Capture:
             spectrum = NoiseSpectrum(power, int(row["noise_symbols"]))
             return Reception(spectrum=spectrum, noise_in_steps=float(row["noise_in_steps"]))
         lock = Lock(*(float(row[name]) for name in layout.LOCK_FIELDS))
-        return Reception(self._entry("bob/quadratures", number), lock)
+        return Reception(
+            self._entry("bob/quadratures", number), lock, self._entry("bob/phase", number)
+        )

@@ -124,7 +124,7 @@ class CaptureWriter:
             row["volts_per_code"][detector] = trace.volts_per_code
             row["offset_v"][detector] = trace.offset_v
 
-        entries = {"bob/quadratures": reception.quadratures}
+        entries = {"bob/quadratures": reception.quadratures, "bob/phase": reception.phase_rad}
         if "adc/codes" in self._arrays:
             codes = np.zeros(self._arrays["adc/codes"].shape[1:], np.int16)
             for target, trace in zip(codes, record.traces, strict=True):

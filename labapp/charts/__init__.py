@@ -1,0 +1,1 @@
+"""What each plot shows, apart from how it is drawn. The window and the report share it."""

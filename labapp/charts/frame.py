@@ -1,0 +1,110 @@
+"""Plots of one frame."""
+
+import math
+
+import numpy as np
+
+from labapp.charts.model import BLUE, GREEN, GREY, ORANGE, RED, Chart, Image, Series, vertical
+from procedures.analysis.look import Symbols
+from procedures.analysis.trail import View
+
+_DENSITY_BINS = 41
+
+
+def spectrum(view: View) -> Chart:
+    curves = (
+        ("signal", view.frame and view.frame.spectrum, BLUE),
+        ("shot noise", view.noise.get("shot"), ORANGE),
+        ("dark noise", view.noise.get("dark"), GREY),
+    )
+    series = tuple(
+        Series(name, curve[0] / 1e6, 10 * np.log10(np.maximum(curve[1], 1e-30)), colour)
+        for name, curve, colour in curves
+        if curve
+    )
+    if not series:
+        return Chart("No record yet")
+    return Chart("Spectrum", "Frequency on the scope (MHz)", "Density (dB V²/Hz)", series)
+
+
+def adc(view: View) -> Chart:
+    if view.frame is None or not view.frame.levels:
+        return Chart("No ADC codes" + " yet" * (view.frame is None))
+    series = [
+        Series(f"detector {number}", volts * 1e3, np.log10(np.maximum(counts, 0.5)), colour)
+        for number, (volts, counts), colour in zip(
+            (1, 2), view.frame.levels, (BLUE, GREEN), strict=False
+        )
+    ]
+    if math.isfinite(view.range_v):
+        top = float(np.max(series[0].y, initial=1))
+        series += [
+            vertical(name, side * view.range_v * 500, 0, top, RED)
+            for name, side in (("range", 1), ("", -1))
+        ]
+    verdict = "CLIPPED" if "is clipped" in view.frame.rejection else "not clipped"
+    return Chart(f"ADC levels: {verdict}", "Level (mV)", "log₁₀ of the samples", tuple(series))
+
+
+def _symbols(view: View) -> Symbols | None:
+    return view.frame.symbols if view.frame else None
+
+
+def _no_symbols(view: View) -> Chart:
+    return Chart("This frame was rejected" if view.frame else "No frame has locked yet")
+
+
+def tracked_phase(view: View) -> Chart:
+    if not (symbols := _symbols(view)):
+        return _no_symbols(view)
+    series = Series("", symbols.time_s * 1e3, symbols.phase_rad)
+    return Chart("Tracked laser phase", "Time in the frame (ms)", "Phase (rad)", (series,))
+
+
+def _picked(view: View, symbols: Symbols) -> tuple[int, np.ndarray, np.ndarray]:
+    index = min(view.subchannel, symbols.to_snu.size - 1)
+    bob = np.nan_to_num(symbols.bob_v[:, index] * symbols.to_snu[index])
+    return index, symbols.alice[:, index], bob
+
+
+def _density(x: np.ndarray, y: np.ndarray, x_reach: float, y_reach: float) -> Image:
+    span = (-x_reach, x_reach), (-y_reach, y_reach)
+    return Image("Symbols", np.histogram2d(x, y, _DENSITY_BINS, span)[0], (*span[0], *span[1]))
+
+
+def _reach(values: np.ndarray) -> float:
+    return max(3.5 * float(np.sqrt(np.mean(np.abs(values) ** 2) / 2)), 1.5)
+
+
+def phase_space(view: View) -> Chart:
+    if not (symbols := _symbols(view)):
+        return _no_symbols(view)
+    index, _, bob = _picked(view, symbols)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 65))
+    homodyne = view.result is not None and view.result.receiver == "homodyne"
+    x, p = ("cosine mode", "sine mode") if homodyne else ("x", "p")
+    return Chart(
+        f"Bob's phase space, sub-channel {index}",
+        f"{x} (√SNU)",
+        f"{p} (√SNU)",
+        series=(Series("vacuum", circle.real, circle.imag, RED),),
+        image=_density(bob.real, bob.imag, _reach(bob), _reach(bob)),
+        square=True,
+    )
+
+
+def alice_bob(view: View) -> Chart:
+    if not (symbols := _symbols(view)):
+        return _no_symbols(view)
+    index, alice, bob = _picked(view, symbols)
+    if not alice.any():
+        return Chart(f"Sub-channel {index} carries no data; click another")
+    x, y = np.r_[alice.real, alice.imag], np.r_[bob.real, bob.imag]
+    ends = np.array([-1, 1]) * _reach(alice)
+    return Chart(
+        f"Alice against Bob, sub-channel {index}",
+        "Alice's quadrature (√SNU)",
+        "Bob's quadrature (√SNU)",
+        (Series("fit", ends, ends * (x @ y) / (x @ x), RED),),
+        _density(x, y, _reach(alice), _reach(bob)),
+    )

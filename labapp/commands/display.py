@@ -1,0 +1,101 @@
+"""Commands that show a run: in a window, on a page or as tables."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from labapp.commands.options import BenchFile, Settings
+
+if TYPE_CHECKING:
+    from procedures.analysis.trail import View
+    from procedures.capture.reader import Capture
+
+CaptureFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="A capture.")]
+
+
+def gui(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE.h5]", help="A capture to show.")
+    ] = None,
+    bench: BenchFile = None,
+    settings: Settings = None,
+) -> None:
+    """Open the dashboard."""
+    from labapp.dashboard.start import start
+
+    start(file, bench, settings or [])
+
+
+def _analysed(capture: "Capture", settings: list[str] | None) -> "View":
+    from labapp import console
+    from procedures.viewing import view_of
+
+    with console.progress(f"Analysing {capture.path.name}") as advance:
+        return view_of(capture, settings or (), advance)
+
+
+def report(
+    file: CaptureFile,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE.html", help="Else beside the capture."),
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Write one self-contained HTML page for the lab book."""
+    from labapp import console
+    from labapp.report import report as page
+    from procedures.bench.loading import with_settings
+    from procedures.capture.reader import open_capture
+    from procedures.files import check_new, create
+
+    with open_capture(file) as capture:
+        output = output or file.with_suffix(".html")
+        check_new(output)
+        view = _analysed(capture, settings)
+        text = page(capture, view, with_settings(capture.setup.bench, settings or ()))
+    with create(output) as target:
+        target.write(text.encode(errors="replace"))
+    console.say(f"Wrote {output}.")
+
+
+def export(
+    file: CaptureFile,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="NAME",
+            help="The start of the tables' names, or their folder.",
+        ),
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Write NAME-subchannels.csv and NAME-frames.csv."""
+    import dataclasses
+
+    from labapp import console
+    from procedures.analysis.result import Subchannel
+    from procedures.analysis.trail import FrameRow
+    from procedures.capture.reader import open_capture
+    from procedures.files import check_new, create
+    from procedures.result_table import csv_bytes
+
+    with open_capture(file) as capture:
+        name = output or file.with_suffix("")
+        name = name / file.stem if name.is_dir() else name
+        stem = name.name.removesuffix(".csv")
+        paths = [name.with_name(f"{stem}-{table}.csv") for table in ("subchannels", "frames")]
+        for path in paths:
+            check_new(path)
+        view = _analysed(capture, settings)
+    assert view.result is not None
+    columns = [field.name for field in dataclasses.fields(Subchannel)]
+    with create(paths[0]) as subchannels, create(paths[1]) as frames:
+        subchannels.write(csv_bytes(columns, map(vars, view.result.subchannels)))
+        frames.write(csv_bytes(FrameRow._fields, (row._asdict() for row in view.rows)))
+    for warning in view.result.warnings:
+        console.note(f"Warning: {warning}")
+    console.say(f"Wrote {paths[0]} and {paths[1]}.")

@@ -1,0 +1,137 @@
+"""The queue of procedures. One runs at a time, on pymeasure's worker thread."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from procedures.analysis.trail import Trail
+from procedures.base import BenchProcedure, MakeSafe, Running
+from procedures.bench.limits import check_bench
+from procedures.bench.model import Bench
+from procedures.bias import BiasRun
+from procedures.calibration_run import CalibrationRun
+from procedures.detector import DetectorRun
+from procedures.errors import Aborted
+from procedures.files import check_new, fresh_name
+from procedures.monitoring import Monitor
+from procedures.recording import RecordingProcedure
+from procedures.sweep import Sweep
+from procedures.sweep_values import parse_values
+
+_HISTORY_FRAMES = 1000
+SWEEP, MAKE_SAFE = "Sweep", "Identify and switch off"
+PROCEDURES: dict[str, Callable[[Bench, Path], BenchProcedure]] = {
+    "Calibration run": lambda bench, folder: CalibrationRun(
+        bench, fresh_name("run", ".h5", folder)
+    ),
+    "Monitor": lambda bench, folder: Monitor(bench, fresh_name("monitor", "", folder)),
+    "Detector": lambda bench, _: DetectorRun(bench),
+    "Modulator bias": lambda bench, _: BiasRun(bench),
+    MAKE_SAFE: lambda bench, _: MakeSafe(bench),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    title: str
+    make: Callable[[], BenchProcedure]  # at its turn, so that its file is named by that time
+    ended: Callable[[Any], None] = lambda _: None
+    failure_stops_queue: bool = True
+
+
+def job_for(name: str, bench: Bench, folder: Path) -> Job:
+    check_bench(bench)
+    return Job(name, lambda: PROCEDURES[name](bench, folder))
+
+
+def sweep_jobs(bench: Bench, key: str, words: list[str], folder: Path) -> list[Job]:
+    target = fresh_name("sweep", "", folder)
+    check_new(target)
+    sweep = Sweep(bench, key, parse_values(key, words), target)
+    sweep.open()
+    return [
+        Job(point.label, partial(sweep.procedure, point), partial(sweep.record, point), False)
+        for point in sweep.points
+    ]
+
+
+class Runner:
+    """A failure holds the queue until the operator has seen it."""
+
+    def __init__(self, complain: Callable[[BaseException], None]) -> None:
+        self.waiting: deque[Job] = deque()
+        self.job: Job | None = None
+        self.procedure: BenchProcedure | None = None  # the running one, or the last
+        self.trail = Trail()
+        self.held = False
+        self.unsafe = ""
+        self._running: Running | None = None
+        self._complain = complain
+        self._started_s = 0.0
+
+    @property
+    def is_busy(self) -> bool:
+        return self._running is not None
+
+    @property
+    def seconds_left(self) -> float | None:
+        done = self.procedure.fraction if self.procedure and self.is_busy else 0.0
+        return (time.monotonic() - self._started_s) * (1 - done) / done if done > 0.05 else None
+
+    def abort(self) -> None:
+        """End the running procedure, and hold those that wait."""
+        self.held = bool(self.waiting)
+        if self.procedure and not isinstance(self.procedure, MakeSafe):
+            self.procedure.abort()
+
+    def make_safe(self, bench: Bench) -> None:
+        self.waiting.clear()
+        self.abort()
+        if not self.is_busy:
+            self.waiting.append(job_for(MAKE_SAFE, bench, Path()))
+
+    def stop_and_wait(self) -> None:
+        self.waiting.clear()
+        self.abort()
+        while self._running:
+            self.poll(0.05)
+
+    def poll(self, seconds: float = 0.0) -> None:
+        if self._running and self._running.wait(seconds):
+            self._running = None
+            self._end()
+        if self.waiting and not (self._running or self.held):
+            self._begin(self.waiting.popleft())
+
+    def _begin(self, job: Job) -> None:
+        try:
+            procedure = job.make()
+        except Exception as error:
+            self.held = bool(self.waiting)
+            self._complain(error)
+            return
+        if isinstance(procedure, RecordingProcedure):
+            procedure.trail = self.trail = Trail(_HISTORY_FRAMES)
+        self.job, self.procedure, self._started_s = job, procedure, time.monotonic()
+        self._running = Running(procedure)
+
+    def _end(self) -> None:
+        job, procedure = self.job, self.procedure
+        assert job is not None
+        assert procedure is not None
+        if procedure.rig is not None:
+            self.unsafe = ""
+        try:
+            procedure.raise_failure()
+        except Aborted:
+            pass
+        except Exception as error:
+            self.held = bool(self.waiting) and (job.failure_stops_queue or bool(procedure.unsafe))
+            if procedure.unsafe:
+                self.unsafe = str(error)
+            self._complain(error)
+        job.ended(procedure)

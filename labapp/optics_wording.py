@@ -1,0 +1,65 @@
+"""The detector's and the modulator's results in words, for the terminal and the window."""
+
+import math
+from typing import TYPE_CHECKING
+
+from labapp.wording import NOT_MEASURED, with_error
+from procedures.detector_result import Detector, DetectorResult
+
+if TYPE_CHECKING:
+    from procedures.bias import Bias
+
+_SHOWN = 8
+
+
+def figure(value: float, form: str) -> str:
+    return form.format(value) if math.isfinite(value) else NOT_MEASURED
+
+
+def detector_rows(found: Detector, unit: str) -> list[tuple[str, str]]:
+    low_mw, high_mw = found.linear_min_w * 1e3, found.linear_max_w * 1e3
+    spurs = [
+        f"{spur.frequency_hz / 1e6:.1f} MHz ({spur.rms_v * 1e3:.2g} mV rms"
+        f"{'' if spur.in_dark else ', only with the LO'})"
+        for spur in sorted(found.spurs or (), key=lambda spur: -spur.rms_v)
+    ]
+    if len(spurs) > _SHOWN:
+        spurs[_SHOWN:] = [f"{len(spurs) - _SHOWN} weaker ones in --json"]
+    linear = f"{low_mw:.3g} to {high_mw:.3g} mW, within {found.tolerance:.1%}"
+    return [
+        ("Linear range", linear if math.isfinite(low_mw) else "none"),
+        ("Log-log slope", with_error(found.log_log_slope, found.log_log_slope_stderr)),
+        ("Saturation", figure(found.saturation_w * 1e3, "has set in at {:.3g} mW")),
+        ("Dark noise", f"{found.dark_noise:.4g} {unit}"),
+        ("Clearance", figure(found.clearance_db, "{:.2f} dB at the recommended power")),
+        ("Electronic noise", figure(found.electronic_noise, "{:.3g} SNU at that power")),
+        ("Bandwidth", figure(found.bandwidth_hz / 1e6, "{:.0f} MHz")),
+        ("Spurs", NOT_MEASURED if found.spurs is None else ", ".join(spurs) or "none found"),
+    ]
+
+
+def lo_advice(result: DetectorResult) -> list[tuple[str, str]]:
+    power_w, power_dbm = result.recommended_lo_power_w, result.recommended_lo_power_dbm
+    advice = "Recommended LO power", f"{power_w * 1e3:.3g} mW ({power_dbm:.2f} dBm)"
+    return [advice] * math.isfinite(power_w) + [("Note", note) for note in result.notes]
+
+
+def bias_rows(result: "Bias") -> list[tuple[str, str]]:
+    found = result.suppression
+    return [
+        ("Carrier suppression", f"at least {found.carrier_suppression_db:.1f} dB"),
+        ("Image suppression", f"at least {found.image_suppression_db:.1f} dB, without RF skew"),
+        ("Gain of Q over I", with_error(found.gain_ratio, found.gain_ratio_stderr)),
+        ("Phase error", with_error(found.phase_error_rad, found.phase_error_rad_stderr, "rad")),
+        ("Sideband", "confirmed" if result.sideband_confirmed else "not confirmed"),
+    ]
+
+
+def bias_settings(result: "Bias") -> list[tuple[str, str]]:
+    """Return the keys of [modulator] that a search has found."""
+    if not (result.bias_v and result.bias_v_pi):
+        return []
+    return [
+        ("bias_v", str([round(volts, 3) for volts in result.bias_v])),
+        ("bias_v_pi", str([round(volts, 2) for volts in result.bias_v_pi])),
+    ]
