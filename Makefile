@@ -3,13 +3,19 @@ BIN := .venv/bin
 # The pins were tested with Python 3.11; a newer one may have no wheels for them.
 PINS := $(shell $(PYTHON) -c "import sys; print('-c constraints.txt' * (sys.version_info[:2] == (3, 11)))")
 
+QT_LIBRARIES := libgl1 libglib2.0-0 libfontconfig1 libxext6 libx11-6 fonts-dejavu-core
+HAS_QT := $(BIN)/python -c "import sys; from PyQt5 import QtGui as g; \
+    a = g.QGuiApplication(['', '-platform', 'offscreen']); sys.exit(not g.QFontDatabase().families())"
+
 .PHONY: run test lint
 
 run: .venv/.app
 	$(BIN)/labapp run
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto
+	@$(HAS_QT) || { apt-get update -qq && apt-get install -y -qq $(QT_LIBRARIES); } || \
+	    echo "Without Qt its tests are skipped. On Debian or Ubuntu: sudo apt install $(QT_LIBRARIES)"
+	$(BIN)/pytest -n auto $$($(HAS_QT) 2>/dev/null || echo -p no:pytest-qt --ignore tests/labapp/test_dashboard.py)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -50,9 +50,10 @@ class Electrodes:
         start = self.volts()
         moving = np.flatnonzero(start != target)
         steps = math.ceil(np.abs(target - start).max() / _RAMP_STEP_V)
-        for step, volts in enumerate(np.linspace(start, target, steps + 1)[1:]):
-            if step:
-                self.sleep(self._step_s)
+        due_s = 0.0
+        for volts in np.linspace(start, target, steps + 1)[1:]:
+            self.sleep(max(due_s - time.monotonic(), 0))
+            due_s = time.monotonic() + self._step_s
             for index in moving:
                 self.supply.set_voltage(self.channels[index], float(volts[index]))
 

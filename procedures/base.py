@@ -35,7 +35,7 @@ class BenchProcedure(Procedure):
         self.stage, self.fraction = "Waiting", 0.0
         self.error: Exception | None = None
         self.unsafe: list[str] = []
-        self.paused = False
+        self.paused = self.is_resting = False  # asked to pause, and having done so
         self.instruments: dict[str, Snapshot] = {}  # as last read
         self._link_changes: deque[dict[str, object]] = deque()
         self._abort = threading.Event()
@@ -52,7 +52,9 @@ class BenchProcedure(Procedure):
         """Between records: the place to pause or to stop."""
         self.sleep(0)
         while self.paused:
+            self.is_resting = True
             self.sleep(_POLL_S)
+        self.is_resting = False
         while self._link_changes and self.rig and self.rig.simulated:
             settings, world = self._link_changes.popleft(), self.rig.simulated.world
             world.truth = world.truth.model_copy(update=settings)

@@ -79,7 +79,7 @@ class Viewer(threading.Thread):
         self._wake.set()
 
     def _advance(self, fraction: float) -> None:
-        self.fraction = fraction
+        self.fraction = min(fraction, 0.99)  # until the view is out
         if self._stopping:
             raise Aborted
 

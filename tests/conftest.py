@@ -15,6 +15,7 @@ from procedures import run
 from procedures.rig import Rig
 from tests.support import quick_bench
 
+os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 settings.register_profile(
     "quick",
     derandomize=True,

@@ -39,6 +39,10 @@ class Trace:
         levels = np.unique(head)
         return float(head.std() / np.diff(levels).min()) if levels.size > 1 else 0.0
 
+    def code_counts(self) -> np.ndarray:
+        """Return how often each code from -32768 to 32767 occurs."""
+        return _histogram(self.codes)
+
     def check_levels(self) -> None:
         """Reject a flat or clipped trace.
 
@@ -68,6 +72,14 @@ def _scan(codes: np.ndarray) -> tuple[np.int16, np.int16, int]:
         high = max(high, codes[index])
         total += codes[index]
     return low, high, total
+
+
+@kernel
+def _histogram(codes: np.ndarray) -> np.ndarray:
+    counts = np.zeros(2**16, np.int64)
+    for code in codes:
+        counts[np.uint64(code + 2**15)] += 1
+    return counts
 
 
 @kernel

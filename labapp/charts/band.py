@@ -58,8 +58,7 @@ def phase(view: View) -> Chart:
     def read(result: Result) -> tuple[np.ndarray, np.ndarray]:
         unwrapped = np.unwrap(result.column("phase_rad"))
         # A frame's common phase means nothing.
-        stderr = result.column("gain_stderr") / np.maximum(result.column("gain"), 1e-12)
-        return unwrapped - unwrapped.mean(), np.minimum(stderr, np.pi)
+        return unwrapped - unwrapped.mean(), result.column("phase_rad_stderr")
 
     return _across(view, "Phase of the gain, about its mean", "Phase (rad)", read)
 

@@ -10,7 +10,9 @@ _NO_CODEWORDS = Chart("No codewords: set detection.mode to collective")
 _MOST_BARS = 60
 
 
-def _history(view: View, title: str, label: str, name: str, scale: float = 1.0) -> Chart:
+def _history(
+    view: View, title: str, label: str, name: str, scale: float = 1.0, pilots: bool = True
+) -> Chart:
     columns = dict(zip(FrameRow._fields, map(np.array, zip(*view.rows, strict=True)), strict=False))
     if not columns or not np.isfinite(y := columns[name] * scale).any():
         return Chart(f"{title}: not measured yet")
@@ -19,7 +21,7 @@ def _history(view: View, title: str, label: str, name: str, scale: float = 1.0) 
         x, x_label = columns["record"], "Record"
     stderr = columns.get(f"{name}_stderr", np.zeros(y.size))
     is_pilot, series = columns["kind"] == "pilot", []
-    for kind, chosen, colour in (("data", ~is_pilot, BLUE), ("pilots", is_pilot, ORANGE)):
+    for kind, chosen, colour in (("data", ~is_pilot, BLUE), ("pilots", is_pilot & pilots, ORANGE)):
         if (chosen := chosen & np.isfinite(y)).any():
             dense = chosen.sum() > _MOST_BARS and kind == "data"
             values = x[chosen], y[chosen], stderr[chosen]
@@ -27,7 +29,7 @@ def _history(view: View, title: str, label: str, name: str, scale: float = 1.0) 
     if (rejected := columns["rejection"] != "").any():
         level = np.full(rejected.sum(), np.nanmin(y))
         series.append(Series("rejected", x[rejected], level, RED, "crosses"))
-    return Chart(title, x_label, label, tuple(series))
+    return Chart(title + ": not measured yet" * (not series), x_label, label, tuple(series))
 
 
 def transmittance(view: View) -> Chart:
@@ -35,11 +37,15 @@ def transmittance(view: View) -> Chart:
 
 
 def excess_noise(view: View) -> Chart:
-    return _history(view, "Excess noise of each frame", "Excess noise (SNU)", "excess_noise")
+    return _history(
+        view, "Excess noise of each frame", "Excess noise (SNU)", "excess_noise", pilots=False
+    )
 
 
 def key_rate(view: View) -> Chart:
-    return _history(view, "Key rate so far", "Key rate (Mbit/s)", "key_rate_bps_so_far", 1e-6)
+    return _history(
+        view, "Key rate so far", "Key rate (Mbit/s)", "key_rate_bps_so_far", 1e-6, pilots=False
+    )
 
 
 def beat(view: View) -> Chart:

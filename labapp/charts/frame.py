@@ -24,7 +24,7 @@ def spectrum(view: View) -> Chart:
     )
     if not series:
         return Chart("No record yet")
-    return Chart("Spectrum", "Frequency on the scope (MHz)", "Density (dB V²/Hz)", series)
+    return Chart("Spectrum", "Frequency on the scope (MHz)", "dB V²/Hz", series)
 
 
 def adc(view: View) -> Chart:
@@ -43,7 +43,7 @@ def adc(view: View) -> Chart:
             for name, side in (("range", 1), ("", -1))
         ]
     verdict = "CLIPPED" if "is clipped" in view.frame.rejection else "not clipped"
-    return Chart(f"ADC levels: {verdict}", "Level (mV)", "log₁₀ of the samples", tuple(series))
+    return Chart(f"ADC levels: {verdict}", "Level (mV)", "Samples (log₁₀)", tuple(series))
 
 
 def _symbols(view: View) -> Symbols | None:
@@ -69,7 +69,12 @@ def _picked(view: View, symbols: Symbols) -> tuple[int, np.ndarray, np.ndarray]:
 
 def _density(x: np.ndarray, y: np.ndarray, x_reach: float, y_reach: float) -> Image:
     span = (-x_reach, x_reach), (-y_reach, y_reach)
-    return Image("Symbols", np.histogram2d(x, y, _DENSITY_BINS, span)[0], (*span[0], *span[1]))
+    return Image(
+        "Symbols",
+        np.histogram2d(x, y, _DENSITY_BINS, span)[0],
+        (*span[0], *span[1]),
+        is_density=True,
+    )
 
 
 def _reach(values: np.ndarray) -> float:
@@ -102,9 +107,9 @@ def alice_bob(view: View) -> Chart:
     x, y = np.r_[alice.real, alice.imag], np.r_[bob.real, bob.imag]
     ends = np.array([-1, 1]) * _reach(alice)
     return Chart(
-        f"Alice against Bob, sub-channel {index}",
-        "Alice's quadrature (√SNU)",
-        "Bob's quadrature (√SNU)",
+        f"Both quadratures, sub-channel {index}",
+        "Alice (√SNU)",
+        "Bob (√SNU)",
         (Series("fit", ends, ends * (x @ y) / (x @ x), RED),),
         _density(x, y, _reach(alice), _reach(bob)),
     )

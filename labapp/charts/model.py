@@ -30,6 +30,7 @@ class Image:
     name: str
     values: np.ndarray  # shape (x, y)
     extent: tuple[float, float, float, float]  # left, right, bottom, top
+    is_density: bool = False  # drawn from white, so that lines show on it
 
     @property
     def levels(self) -> tuple[float, float]:

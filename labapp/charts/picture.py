@@ -33,6 +33,7 @@ def picture(chart: Chart, form: str) -> bytes:
                 extent=image.extent,
                 aspect="equal" if chart.square else "auto",
                 interpolation="nearest",
+                cmap="Blues" if image.is_density else "viridis",
                 vmin=low,
                 vmax=high,
             )
@@ -45,8 +46,13 @@ def picture(chart: Chart, form: str) -> bytes:
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize="small")
         axes.ticklabel_format(axis="y", useOffset=False)
-        output = io.BytesIO()
-        metadata = {"Creator": None, "Date": None} if form == "svg" else {}
+        return encoded(figure, form)
+
+
+def encoded(figure: Figure, form: str) -> bytes:
+    output = io.BytesIO()
+    metadata = {"Creator": None, "Date": None} if form == "svg" else {}
+    with mpl.rc_context({"svg.fonttype": "none"}):
         figure.savefig(output, format=form, dpi=200, metadata=metadata)
     return output.getvalue()
 

@@ -1,6 +1,5 @@
 """The command that measures the method against its theory."""
 
-import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -62,22 +61,15 @@ def _check_figure(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{path} must end in .png or .svg.")
     check_new(path)
-    try:
-        importlib.import_module("labapp.figures.figure3").start_qt()
-    except ImportError as error:
-        raise RunError(
-            f"The figure needs PyQt5, pyqtgraph and Qt's system libraries ({error}). "
-            f"Install what is missing, or leave out --figure."
-        ) from error
 
 
 def _save_figure(path: Path, seed: int) -> None:
     from calibration.theory.verification import measure_figure3
     from labapp import console
-    from labapp.figures.figure3 import draw
+    from labapp.charts.figure3 import draw
     from procedures.files import create
 
-    picture = draw(measure_figure3(seed), svg=path.suffix.lower() == ".svg")
+    picture = draw(measure_figure3(seed), path.suffix.lower()[1:])
     with create(path) as file:
         file.write(picture)
     console.note(f"Wrote {path}.")

@@ -10,6 +10,7 @@ from labapp.dashboard.runner import PROCEDURES, SWEEP, Runner, job_for, sweep_jo
 from labapp.dashboard.widgets import Label, button, row
 from procedures.bench.loading import all_keys
 from procedures.errors import InputError
+from procedures.monitoring import Monitor
 
 
 class SimulatedLink(QtWidgets.QGroupBox):
@@ -145,7 +146,7 @@ class Controls(QtWidgets.QWidget):
         if procedure is None or runner.job is None:
             self.stage.setText("Nothing has run yet.")
             return
-        state = "Paused, with the light on" if paused else procedure.stage
+        state = "Paused, with the light on" if procedure.is_resting else procedure.stage
         if not runner.is_busy:
             safety = (
                 "NOT SAFE"
@@ -159,4 +160,6 @@ class Controls(QtWidgets.QWidget):
         finished = not runner.is_busy and procedure.outcome == "finished"
         self.progress.setValue(round(100 * max(procedure.fraction, finished)))
         left_s = None if paused else runner.seconds_left
-        self.progress.setFormat("%p%" if left_s is None else f"%p%, {left_s:.0f} s left")
+        endless = runner.is_busy and isinstance(procedure, Monitor)
+        share = "%p%" if left_s is None else f"%p%, {left_s:.0f} s left"
+        self.progress.setFormat("until stopped" if endless else share)

@@ -1,6 +1,7 @@
 """The plots and tables, in docks that can be rearranged."""
 
 import functools
+import time
 
 import numpy as np
 from PyQt5 import QtCore, QtWidgets
@@ -11,6 +12,8 @@ from labapp.dashboard.plot import Plot
 from labapp.dashboard.widgets import Table
 from labapp.wording import user_rows
 from procedures.analysis.trail import View
+
+_DRAWING_S = 0.02
 
 
 class Docks(QtWidgets.QMainWindow):
@@ -24,7 +27,7 @@ class Docks(QtWidgets.QMainWindow):
         self.users = Table()
         self.docks: dict[str, QtWidgets.QDockWidget] = {}
         self._view = View()
-        self._drawn: dict[str, View] = {}
+        self._drawn: dict[str, View] = dict.fromkeys([*CHARTS, "Users"], self._view)
         for name, widget in (self.plots | {"Users": self.users}).items():
             dock = self.docks[name] = QtWidgets.QDockWidget(name)
             dock.setObjectName(name)
@@ -61,15 +64,25 @@ class Docks(QtWidgets.QMainWindow):
             distance = np.abs(self._view.result.column("frequency_hz") - x * 1e6)
             self.picked.emit(int(distance.argmin()))
 
+    def stale(self, view: View) -> list[str]:
+        """Return the docks in sight that show another view, the longest waiting first."""
+        due = (name for name, drawn in self._drawn.items() if drawn is not view)
+        return [name for name in due if not self.docks[name].visibleRegion().isEmpty()]
+
     def draw(self, view: View) -> None:
-        """Draw what can be seen and is out of date. A dock behind a tab waits for its turn."""
-        self._view = view
-        for name, dock in self.docks.items():
-            if self._drawn.get(name) is view or dock.visibleRegion().isEmpty():
-                continue
+        """Draw for a moment, and leave the rest to the next call."""
+        self._view, deadline = view, time.monotonic() + _DRAWING_S
+        for name in self.stale(view):
+            if time.monotonic() > deadline:
+                return
+            del self._drawn[name]
             self._drawn[name] = view
             if name in self.plots:
                 self.plots[name].draw(CHARTS[name](view))
             else:
-                header, *rows = user_rows(view.result) if view.result else [()]
+                # Two values to a cell, so that the table fits a small dock.
+                table = user_rows(view.result) if view.result else [("",) * 6]
+                header, *rows = [
+                    (f"{a}\n{b}", used, f"{c}\n{d}", last) for a, b, used, c, d, last in table
+                ]
                 self.users.fill(rows, header)

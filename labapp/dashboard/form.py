@@ -62,7 +62,9 @@ def _caption(key: str) -> str:
     notes = ", ".join(
         filter(None, [unit, " ".join(limits).removeprefix("from " * (len(limits) > 1))])
     )
-    return key.partition(".")[2] + f"  ({notes})" * bool(notes)
+    return key + f"  ({notes})".replace(", ", ",\u00a0").replace(" to ", "\u00a0to\u00a0") * bool(
+        notes
+    )
 
 
 class Form(QtWidgets.QWidget):

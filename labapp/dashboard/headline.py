@@ -75,7 +75,7 @@ class Headline(QtWidgets.QWidget):
             layout.setColumnStretch(column, 1)
         layout.addWidget(self.alarms, 1, 0, 1, len(names))
 
-    def draw(self, view: View, is_current: bool = True) -> None:
+    def draw(self, view: View, is_current: bool, last_large: bool) -> None:
         """Figures that no longer describe a running link, or a capture, lose their colour."""
         result, tiles = view.result, self.tiles
         if result is None or not view.rows:
@@ -113,5 +113,8 @@ class Headline(QtWidgets.QWidget):
             ),
         }
         for name, (text, is_good, latest) in shown.items():
+            if last_large and name in ("Excess noise", "Transmittance"):
+                unit = " SNU" * (name == "Excess noise" and NOT_MEASURED not in latest)
+                text, latest = latest.removeprefix("last frame: ") + unit, f"all frames: {text}"
             tiles[name].put(text, is_good and locked if is_current else None, latest)
         self.alarms.put("\n".join(active.values() or result.warnings[-1:]))

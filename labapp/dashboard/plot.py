@@ -1,5 +1,6 @@
 """Drawing a chart with pyqtgraph. Items are made once and then only given new data."""
 
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -19,31 +20,45 @@ _INK = "#222222"
 _BAND_STROKES = 900
 
 
-class Plot(pg.PlotWidget):
+_MARKS = {"line": "━", "guide": "┅", "points": "●", "crosses": "✕"}
+
+
+class Plot(QtWidgets.QWidget):
+    """The legend stands in the heading, where it covers no data."""
+
     clicked = QtCore.pyqtSignal(float)
 
     def __init__(self, name: str) -> None:
-        super().__init__(background="w", enableMenu=False)
+        super().__init__()
         self.name, self.chart = name, Chart("")
         self._shape: object = None
         self._drawn: list[tuple[Any, Any]] = []
+        self._heading = QtWidgets.QLabel()
+        self._heading.setTextFormat(QtCore.Qt.TextFormat.RichText)
+        self._heading.setWordWrap(True)
+        self._heading.setAlignment(QtCore.Qt.AlignmentFlag.AlignCenter)
+        self._heading.setStyleSheet(f"background: white; color: {_INK}; padding: 2px")
+        self.canvas = pg.PlotWidget(background="w", enableMenu=False)
+        self._axes = self.canvas.getPlotItem()
+        self._axes.layout.setContentsMargins(2, 6, 10, 2)
         self._image = pg.ImageItem(axisOrder="col-major")
         self._scale: Any = None
-        self._key = self.addLegend(
-            offset=(-4, 2), labelTextColor=_INK, brush=(255, 255, 255, 190), verSpacing=-7
-        )
+        layout = QtWidgets.QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(0)
+        layout.addWidget(self._heading)
+        layout.addWidget(self.canvas, 1)
         for side in ("left", "bottom"):
-            axis = self.getAxis(side)
+            axis = self._axes.getAxis(side)
             axis.setPen(_INK)
             axis.setTextPen(_INK)
             axis.enableAutoSIPrefix(False)
-        self.scene().sigMouseClicked.connect(self._clicked)
+        self.canvas.scene().sigMouseClicked.connect(self._clicked)
+        self.canvas.setContextMenuPolicy(QtCore.Qt.ContextMenuPolicy.NoContextMenu)
         self.setContextMenuPolicy(QtCore.Qt.ContextMenuPolicy.ActionsContextMenu)
-        self._offer("Show all", self.enableAutoRange)
+        self._offer("Show all", self._axes.enableAutoRange)
         for form in ("png", "svg", "csv"):
-            self._offer(
-                f"Export as {form.upper()}...", lambda form=form: self._ask_and_export(form)
-            )
+            self._offer(f"Export as {form.upper()}...", partial(self._ask_and_export, form))
 
     def _offer(self, text: str, act: Any) -> None:
         action = QtWidgets.QAction(text, self)
@@ -52,7 +67,7 @@ class Plot(pg.PlotWidget):
 
     def _clicked(self, event: Any) -> None:
         if event.button() == QtCore.Qt.MouseButton.LeftButton:
-            self.clicked.emit(self.getViewBox().mapSceneToView(event.scenePos()).x())
+            self.clicked.emit(self._axes.getViewBox().mapSceneToView(event.scenePos()).x())
 
     def _ask_and_export(self, form: str) -> None:
         chart, dialog = self.chart, QtWidgets.QFileDialog
@@ -63,9 +78,10 @@ class Plot(pg.PlotWidget):
             export(chart, Path(name), form)
 
     def draw(self, chart: Chart) -> None:
-        if chart.title != self.chart.title:
-            self.setTitle(escape(chart.title), color=_INK, size="10pt")
         self.chart = chart
+        self._heading.setText(
+            " &nbsp; ".join([f"<b>{escape(chart.title)}</b>", *map(_key, chart.series)])
+        )
         shape = [(s.name, s.style, s.colour) for s in chart.series], chart.x_label, chart.ticks
         if shape != self._shape:
             self._shape = shape
@@ -79,36 +95,36 @@ class Plot(pg.PlotWidget):
             _update(series, item, errors)
 
     def _lay_out(self, chart: Chart) -> None:
-        self.clear()
-        self._key.clear()
-        self._drawn = [self._add(series) for series in chart.series]
-        self._key.setVisible(any(series.name for series in chart.series))
+        axes = self._axes
+        axes.clear()
+        self._drawn = [self._add(series, 2 if chart.image else 1) for series in chart.series]
         for side, label in (("bottom", chart.x_label), ("left", chart.y_label)):
-            self.setLabel(side, escape(label), color=_INK)
-            self.showAxis(side, not chart.is_empty)
-        self.getAxis("bottom").setTicks([list(enumerate(chart.ticks))] if chart.ticks else None)
-        self.setAspectLocked(chart.square)
-        self.enableAutoRange()
+            axes.setLabel(side, escape(label), color=_INK)
+            axes.showAxis(side, not chart.is_empty)
+        axes.getAxis("bottom").setTicks([list(enumerate(chart.ticks))] if chart.ticks else None)
+        axes.setAspectLocked(chart.square)
+        axes.enableAutoRange()
         if chart.ticks:
-            self.setXRange(-0.5, len(chart.ticks) - 0.5)
-        if chart.image:
-            self.addItem(self._image)
+            axes.setXRange(-0.5, len(chart.ticks) - 0.5)
+        if image := chart.image:
+            axes.addItem(self._image)
             self._image.setZValue(-10)
             if self._scale is None:
+                colours = pg.ColorMap([0, 1], ["w", "#08306b"]) if image.is_density else "viridis"
                 self._scale = pg.ColorBarItem(
-                    colorMap="viridis", interactive=False, width=12, label=chart.image.name
+                    colorMap=colours, interactive=False, width=12, label=image.name
                 )
-                self._scale.setImageItem(self._image, insert_in=self.getPlotItem())
+                self._scale.setImageItem(self._image, insert_in=axes)
                 for side in ("left", "right"):
                     self._scale.getAxis(side).setTextPen(_INK)
         if self._scale is not None:
             self._scale.setVisible(chart.image is not None)
 
-    def _add(self, series: Series) -> tuple[Any, Any]:
+    def _add(self, series: Series, width: int) -> tuple[Any, Any]:
         colour, errors = QtGui.QColor(series.colour), None
         if series.style in ("line", "guide"):
             dashed = {"style": QtCore.Qt.PenStyle.DashLine} if series.style == "guide" else {}
-            item = pg.PlotCurveItem(pen=pg.mkPen(colour, **dashed))
+            item = pg.PlotCurveItem(pen=pg.mkPen(colour, width=width, **dashed))
         else:
             symbol = "o" if series.style == "points" else "x"
             item = pg.ScatterPlotItem(symbol=symbol, size=7, pen=colour, brush=colour)
@@ -117,11 +133,14 @@ class Plot(pg.PlotWidget):
             faint.setAlpha(70 if series.style == "line" else 255)
             # Strokes make the band: a filled polygon of a thousand corners paints far slower.
             errors = pg.PlotCurveItem(pen=pg.mkPen(faint))
-            self.addItem(errors)
-        self.addItem(item)
-        if series.name:
-            self._key.addItem(item, escape(series.name))
+            self._axes.addItem(errors)
+        self._axes.addItem(item)
         return item, errors
+
+
+def _key(series: Series) -> str:
+    mark = f'<span style="color: {series.colour}">{_MARKS[series.style]}</span>'
+    return f'<span style="white-space: pre">{mark} {escape(series.name)}</span>' * bool(series.name)
 
 
 def _update(series: Series, item: Any, errors: Any) -> None:

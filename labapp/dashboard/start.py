@@ -1,5 +1,6 @@
 """Starting Qt, or saying what it lacks."""
 
+import gc
 import os
 import signal
 import sys
@@ -15,6 +16,14 @@ _LIBRARIES = (
 )
 _INSTALL = f"On Debian or Ubuntu: sudo apt install {_LIBRARIES}"
 _INSTEAD = "`labapp report` needs no display."
+
+
+def keep_responsive() -> None:
+    """Call once the window exists."""
+    # Qt gives the interpreter's lock away in every call, and would wait 5 ms for it each time.
+    sys.setswitchinterval(2e-4)
+    # A full collection of the libraries' objects would stop every thread for a tenth of a second.
+    gc.freeze()
 
 
 def start(capture: Path | None, bench_file: Path | None, settings: list[str]) -> None:
@@ -68,6 +77,7 @@ def start(capture: Path | None, bench_file: Path | None, settings: list[str]) ->
     for number in signal.valid_signals():
         if signal.getsignal(number) is signal.default_int_handler:
             signal.signal(number, interrupted)
+    keep_responsive()
     window.show()
     if capture:
         window.open_capture(capture, settings)

@@ -37,7 +37,7 @@ class Window(QtWidgets.QMainWindow):
     def __init__(self, bench: Bench, bench_file: Path | None, memory: QtCore.QSettings) -> None:
         super().__init__()
         self._memory, self._closing = memory, False
-        self._shown: tuple[View, int, bool] | None = None
+        self._shown: tuple[View, int, bool, bool] | None = None
         self.view = View()
         self.runner = Runner(self.complain)
         self.headline, self.docks, self.bar = Headline(), Docks(), CaptureBar()
@@ -51,6 +51,7 @@ class Window(QtWidgets.QMainWindow):
         self.subchannel = QtWidgets.QSpinBox()
         self.subchannel.setPrefix("Sub-channel ")
         self.source, self._bench_name = Label().never_widen(), Label().never_widen()
+        self.aligning = QtWidgets.QCheckBox("Last frame large")
         self.browser = Browser(self)
         self._lay_out()
         self._add_menus()
@@ -99,7 +100,12 @@ class Window(QtWidgets.QMainWindow):
         grid.setColumnStretch(0, 1)
         self.setCentralWidget(page)
         status = QtWidgets.QStatusBar()
-        for widget, stretch in ((self._bench_name, 1), (self.source, 2), (self.subchannel, 0)):
+        for widget, stretch in (
+            (self._bench_name, 1),
+            (self.source, 2),
+            (self.aligning, 0),
+            (self.subchannel, 0),
+        ):
             status.addPermanentWidget(widget, stretch)
         self.setStatusBar(status)
 
@@ -204,10 +210,10 @@ class Window(QtWidgets.QMainWindow):
             part.refresh()
         view = (viewer or runner.trail).view
         is_live = runner.is_busy and getattr(runner.procedure, "trail", None) is not None
-        state = view, self.subchannel.value(), bool(viewer) or is_live
+        state = view, self.subchannel.value(), bool(viewer) or is_live, self.aligning.isChecked()
         if self._shown is None or self._shown[0] is not view or self._shown[1:] != state[1:]:
             self._shown, self.view = state, dataclasses.replace(view, subchannel=state[1])
-            self.headline.draw(view, is_current=state[2])
+            self.headline.draw(view, *state[2:])
             if view.result:
                 self.subchannel.setMaximum(len(view.result.subchannels) - 1)
         self.docks.draw(self.view)
@@ -217,10 +223,10 @@ class Window(QtWidgets.QMainWindow):
         if self.instruments.isVisible():
             owner = viewer or runner.procedure
             rows = [
-                (name, f"{identity}\n{state}")
+                (f"{name}: {identity.replace(',', ', ')}\n{state}",)
                 for name, identity, state in instrument_rows(owner and owner.instruments)
             ]
-            self.instruments.fill(rows or [("", "Queue a procedure to read the instruments.")])
+            self.instruments.fill(rows or [("Queue a procedure to read the instruments.",)])
 
     def _source(self, viewer: Viewer | None, is_live: bool) -> str:
         if viewer:

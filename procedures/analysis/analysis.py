@@ -62,7 +62,8 @@ class Analysis:
         self.variance_sums = np.zeros(count)
         self.variance_error = 0.0
         self.dark_in_steps = np.inf
-        self.unit_v2 = np.full(count, np.nan)
+        self.unit_v2, self.unit_error = np.full((2, count), np.nan)  # the error is relative
+        self._all_shot: NoiseSpectrum | None = None
         self._reselect = reselect
         self._chosen: np.ndarray | None = None
 
@@ -108,6 +109,7 @@ class Analysis:
                 "detector, and that shot and dark files are not swapped"
             )
         self.shot = spectrum
+        self._all_shot = spectrum if self._all_shot is None else self._all_shot + spectrum
         for account in (self.pilots, self.pilot_phase, self.data):
             account.ledger.add_shot(spectrum, record.time_s)
         self.shot_records += 1
@@ -120,7 +122,7 @@ class Analysis:
             self.watch.shot_noise(unit / self._first_unit - 1)
 
     def _add_frame(self, record: Record, sent: Sent, reception: Reception) -> None:
-        if self.shot is None or self.dark is None:
+        if self.shot is None or self._all_shot is None or self.dark is None:
             missing = "shot-noise" if self.shot is None else "dark"
             raise Rejected(f"there is no usable {missing} record to give it a unit")
         frame = self.latest = Frame.of(self.setup.plan, record, reception)
@@ -136,7 +138,11 @@ class Analysis:
         self.variance_error = max(self.variance_error, sent.variance_error)
         self.image_ratio = max(self.image_ratio, sent.image_ratio)
         shot, dark = read(self.shot), read(self.dark)
-        self.unit_v2 = shot - dark
+        # The latest record gives the unit's level, and all of them its shape.
+        mean = read(self._all_shot)
+        self.unit_v2 = (mean - dark) * (np.sum(shot - dark) / np.sum(mean - dark))
+        spread = np.hypot(mean / self._all_shot.symbols**0.5, dark / self.dark.symbols**0.5)
+        self.unit_error = spread / np.where(mean > dark, mean - dark, np.nan)
         levels = Level(shot, shot**2 / self.shot.symbols), Level(dark, dark**2 / self.dark.symbols)
         is_pilot_frame = record.kind is Kind.PILOT
         pilots = frame.known + frame.body if is_pilot_frame else frame.known

@@ -87,7 +87,7 @@ def _band_spectrum(analysis: Analysis, reception: Reception) -> Curve | None:
 
 def _levels(trace: Trace) -> Curve:
     """Count every sample, so that a few at the rails show. Bins hold whole ADC steps."""
-    counts = np.bincount(trace.codes.view(np.uint16) ^ np.uint16(2**15), minlength=1)
+    counts = trace.code_counts()
     codes = np.flatnonzero(counts)
     if not codes.size:
         return np.empty(0), np.empty(0)

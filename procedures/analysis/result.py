@@ -25,6 +25,7 @@ class Subchannel:
     gain: float  # the MMSE amplitude gain, scaled so that its square is T
     gain_stderr: float
     phase_rad: float
+    phase_rad_stderr: float
     modulation_variance: float
     key_rate: float  # bits per symbol, before overheads
     finite_key_rate: float

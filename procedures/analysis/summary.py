@@ -122,11 +122,14 @@ def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel
     pilots = analysis.pilots.ratios()
     either = Ratios(*np.where(selected, list(vars(data).values()), list(vars(pilots).values())))
     estimate = analysis.estimate(either)
-    ratio = gain = gain_stderr = phase = np.full(plan.subcarriers, np.nan)
+    ratio = gain = gain_stderr = phase = phase_stderr = np.full(plan.subcarriers, np.nan)
     if analysis.adaptation.has_gains:
         gains, scale = analysis.adaptation.gains, analysis.gain_scale
         ratio, phase = noise_to_gain(gains), np.angle(gains.gain)
-        gain, gain_stderr = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
+        gain, fit_error = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
+        common = math.hypot(*analysis.calibration_errors)
+        gain_stderr = np.hypot(fit_error, gain * np.hypot(analysis.unit_error, common) / 2)
+        phase_stderr = np.minimum(fit_error / np.maximum(gain, 1e-12), np.pi)
     sources = np.where(selected, "data", np.where(either.symbols > 0, "pilots", ""))
     columns = {
         "index": np.arange(plan.subcarriers),
@@ -140,6 +143,7 @@ def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel
         "gain": gain,
         "gain_stderr": gain_stderr,
         "phase_rad": phase,
+        "phase_rad_stderr": phase_stderr,
         "modulation_variance": analysis.modulation_variance,
         "key_rate": key.rate,
         "finite_key_rate": key.finite_rate,

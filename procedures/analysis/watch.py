@@ -35,7 +35,8 @@ class Watch:
         self.count = 0
 
     def alarms(self) -> tuple[Alarm, ...]:
-        past = [alarm for alarm in self._raised if alarm is not self.active.get(alarm.kind)]
+        now = [(alarm.kind, alarm.record) for alarm in self.active.values()]
+        past = [alarm for alarm in self._raised if (alarm.kind, alarm.record) not in now]
         return (*(dataclasses.replace(a, active=False) for a in past), *self.active.values())
 
     def latest(self, count: int) -> list[Alarm]:
@@ -44,7 +45,9 @@ class Watch:
     def _set(self, kind: str, message: str) -> None:
         if not message:
             self.active.pop(kind, None)
-        elif kind not in self.active:
+        elif kind in self.active:
+            self.active[kind] = dataclasses.replace(self.active[kind], message=message)
+        else:
             self.active[kind] = Alarm(kind, *self._now, message, active=True)
             self._raised.append(self.active[kind])
             self.count += 1
@@ -83,12 +86,14 @@ class Watch:
             variance / len(self._window)
         )
         surely = over > _SURE * np.sqrt(variance / len(self._window))
-        message = ""
-        if surely[:-1].any():
-            message = _noise_message(surely[:-1], float(value[:-1][surely[:-1]].mean()))
-        elif over[-1] > margin[-1]:
-            message = _noise_message(np.isfinite(each.value), float(value[-1]))
-        self._set("excess_noise", message)
+        noisy, rest = surely[:-1], np.isfinite(each.value) & ~surely[:-1]
+        above = each.value[rest] - self._limits.max_excess_noise
+        is_everywhere = above.sum() > _SURE * np.linalg.norm(each.stderr[rest])
+        if is_everywhere or (over[-1] > margin[-1] and not noisy.any()):
+            noisy = noisy | rest
+        # The window would dilute noise that has only just begun.
+        level = float(np.maximum(each.value[noisy].sum(), np.nansum(value[:-1][noisy])))
+        self._set("excess_noise", _noise_message(noisy, level / noisy.sum()) if noisy.any() else "")
 
 
 def _noise_message(noisy: np.ndarray, level: float) -> str:

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -134,7 +134,7 @@ def parse_value(key: str, text: str) -> object:
     ):
         return text[1:-1] if re.fullmatch(r'"[^"]*"', text) else text
     if text.strip().lower() == "none":
-        return None
+        return "none" if field and "none" in get_args(field.annotation) else None
     try:
         return _lower_keys(tomllib.loads(_mended(f"value = {text}", key))["value"], key)
     except (tomllib.TOMLDecodeError, RecursionError):

@@ -47,6 +47,10 @@ def _text(value: object) -> str:
 class Capture:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._open()
+
+    def _open(self) -> None:
+        path = self.path
         input_size(path)
         try:
             # Only this mode opens a file whose writer lives, or was killed.
@@ -96,14 +100,18 @@ class Capture:
                 for user in range(len(file.get("codebooks", ())))
             ),
         )
+        # In this order: what the status promises is in the index, and that in the arrays.
+        self.status = _text(file["status"][0])
+        self._index, self._log = file["records"], file["log"]
         self._arrays = {name: file[name] for name in layout.arrays(self.setup)}
         for name, array in layout.arrays(self.setup).items():
             if (file[name].shape[1:], file[name].dtype) != (array.shape, array.dtype):
                 raise ValueError(name)
         if not (0 < self.setup.samples <= 8 * MAX_FRAME_SAMPLES and self.setup.sample_rate_hz > 0):
             raise ValueError("samples")
-        self._index, self._status, self._log = file["records"], file["status"], file["log"]
-        self.refresh()
+        self._count = min(len(self._index), self.path.stat().st_size // layout.INDEX.itemsize)
+        if self._count and not self._is_finished(self._count - 1):
+            self._count -= 1
 
     @staticmethod
     def _codebook(stored: h5py.Dataset) -> np.ndarray:
@@ -113,14 +121,9 @@ class Capture:
 
     def refresh(self) -> None:
         """See what the writer has added since."""
-        # The status first: once it says finished, the index that is read next is complete.
-        for dataset in (self._status, self._index, *self._arrays.values(), self._log):
-            dataset.refresh()
-            if dataset is self._status:
-                self.status = _text(dataset[0])
-        self._count = min(len(self._index), self.path.stat().st_size // layout.INDEX.itemsize)
-        if self._count and not self._is_finished(self._count - 1):
-            self._count -= 1
+        # HDF5's own refresh returns the wrong chunks while a process has the file open twice.
+        self.close()
+        self._open()
 
     def _is_finished(self, number: int) -> bool:
         try:
@@ -182,6 +185,7 @@ class Capture:
         lane = int(row["lane"])
         if (
             kind is None
+            or row["number"] != number + 1
             or lane >= self.setup.plan.lanes
             or not np.isfinite(scaling).all()
             or not math.isfinite(row["time_s"])

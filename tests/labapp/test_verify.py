@@ -1,9 +1,9 @@
-import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 from calibration.estimation.gains import Gains
 from calibration.theory import codeword_trials, codewords, pilot_trials, verification
@@ -102,11 +102,9 @@ def test_the_figures_points_lie_on_its_curves():
 
 
 def test_the_figure_is_saved_as_png_or_svg(cli, only):
-    gui = pytest.importorskip("PyQt5.QtGui", exc_type=ImportError)
     only(pilot_trials.gain_estimates)
     assert cli("verify", "--figure", "three.PNG", "--json").json
-    image = gui.QImage("three.PNG")
-    pixels = np.frombuffer(image.constBits().asstring(image.sizeInBytes()), np.uint32) & 0xFFFFFF
+    pixels = np.rint(imread("three.PNG", "png")[..., :3] * 255) @ [2**16, 2**8, 1]
     for colour in (0x0072B2, 0x009E73, 0xE69F00, 0xCC79A7):
         assert np.count_nonzero(pixels == colour) > 1000  # far more than the legend alone
     assert cli("verify", "--figure", "three.svg").status == 0
@@ -128,10 +126,3 @@ def test_a_bad_figure_name_is_refused_before_the_trials(cli, name, message):
     assert (done.status, done.out) == (2, "")
     assert message in done.err
     assert {path.name: path.read_text() for path in Path().iterdir()} == {"old.png": "mine"}
-
-
-def test_without_qt_the_figure_is_refused_with_a_cure(cli, monkeypatch):
-    monkeypatch.setitem(sys.modules, "labapp.figures.figure3", None)
-    done = cli("verify", "--figure", "three.png")
-    assert (done.status, done.out) == (1, "")
-    assert "leave out --figure" in done.err

@@ -24,6 +24,8 @@ def test_each_transmittance_agrees_with_the_model_within_its_error(tmp_path, los
     truth = channel.transmittance(bench.simulation, result.column("frequency_hz"))
     errors = (result.column("transmittance") - truth) / result.column("transmittance_stderr")
     assert 0.7 < rms(errors) < 1.3
+    gain_errors = (result.column("gain") - np.sqrt(truth)) / result.column("gain_stderr")
+    assert 0.7 < rms(gain_errors) < 1.3
     overall = truth[result.column("selected")].mean()
     assert abs(result.transmittance - overall) < 4 * result.transmittance_stderr
 
@@ -134,3 +136,12 @@ def test_the_bench_ends_safe_whatever_happens(tmp_path, monkeypatch, fault, stat
 def test_a_bench_that_cannot_work_says_why(tmp_path, settings, message):
     with pytest.raises(RunError, match=message):
         run(quick_bench(settings), tmp_path / "run.h5", seed=1)
+
+
+def test_a_capture_can_be_open_twice(quick_run):
+    with open_capture(quick_run.capture) as first:
+        first.refresh()
+        assert reprocess(quick_run.capture).as_json() == quick_run.as_json()
+        with open_capture(quick_run.capture) as second:
+            second.refresh()
+            assert second.record(6).time_s == first.record(6).time_s > 0

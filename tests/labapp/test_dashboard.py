@@ -1,0 +1,298 @@
+"""The window, clicked through as a user would."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PyQt5 import QtCore, QtWidgets
+
+from labapp.charts.catalog import CHARTS
+from labapp.dashboard.window import Window
+from labapp.wording import result_rows
+from procedures import open_capture, reprocess, run
+from procedures.steps import Steps
+from tests.support import QUICK, assert_safe, quick_bench, set_flags
+
+WAIT_MS = 90_000
+MARKUP = '=1+1 <b>bold</b> <img src="x">'
+
+
+@pytest.fixture
+def make_window(qtbot, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    made = []
+
+    def make():
+        memory = QtCore.QSettings(str(tmp_path / "memory.ini"), QtCore.QSettings.IniFormat)
+        made.append(Window(quick_bench(), None, memory))
+        made[-1].show()
+        return made[-1]
+
+    yield make
+    for window in made:
+        window.runner.stop_and_wait()
+        window.close()
+
+
+@pytest.fixture
+def window(make_window):
+    return make_window()
+
+
+@pytest.fixture
+def click(qtbot):
+    return lambda widget: qtbot.mouseClick(widget, QtCore.Qt.LeftButton)
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=WAIT_MS)
+
+
+@pytest.fixture
+def queue(window, click):
+    def queue(name="Calibration run"):
+        window.controls.procedures.setCurrentText(name)
+        click(window.controls.queue)
+
+    return queue
+
+
+def is_done(window):
+    done = window.runner.procedure and not (window.runner.is_busy or window.runner.waiting)
+    window.refresh()
+    return done
+
+
+def world(window):
+    return window.runner.procedure.rig.simulated.world
+
+
+def test_a_run_shows_the_numbers_of_its_capture(window, queue, until, qtbot, tmp_path):
+    field = window.form.fields["run.frames"]
+    field.clear()
+    qtbot.keyClicks(field, "1")
+    queue()
+    until(lambda: is_done(window))
+    (path,) = tmp_path.glob("run-*.h5")
+    result = reprocess(path)
+    rows, tiles = dict(result_rows(result)), window.headline.tiles
+    assert result.frames == 1
+    assert tiles["Excess noise"].text == rows["Excess noise"]
+    for name in ("Key rate", "Transmittance"):
+        assert rows[name].startswith(tiles[name].text + " (")
+    assert_safe(world(window))
+    window.tabs.setCurrentWidget(window.instruments)
+    until(lambda: "N7711A" in str(window.instruments.rows))
+    assert "output_on = False" in window.instruments.rows[0][0]
+
+
+def test_pause_attack_and_abort(window, queue, click, until, qtbot):
+    queue("Monitor")
+    until(lambda: window.view.result and window.view.result.frames)
+    assert window.headline.tiles["Lock"].is_good
+    click(window.controls.pause)
+    procedure = window.runner.procedure
+    until(lambda: procedure.is_resting)
+    records = procedure.capture.records
+    window.controls.link.attack.setChecked(True)
+    qtbot.wait(300)
+    assert procedure.capture.records == records
+    click(window.controls.pause)
+    until(lambda: window.headline.tiles["Excess noise"].is_good is False)
+    until(lambda: "intercept-resend" in window.headline.alarms.text())
+    click(window.controls.abort)
+    until(lambda: is_done(window))
+    assert_safe(world(window))
+    window.controls.link.attack.setChecked(False)
+    assert window.form.bench().simulation.attack == "none"
+
+
+def test_a_failure_is_shown_and_holds_the_queue(window, queue, click, until, monkeypatch):
+    def unplugged(steps):
+        steps.rig.simulated.servers["power_meter"].close()
+        monkeypatch.setattr(Steps, "set_modulation", working)
+        return working(steps)
+
+    working = Steps.set_modulation
+    monkeypatch.setattr(Steps, "set_modulation", unplugged)
+    window.form.put("visa.timeout_s", "1")
+    queue()
+    queue("Identify and switch off")
+    until(window.message.isVisible)
+    assert "power_meter" in window.message.text()
+    assert_safe(world(window))
+    assert len(window.runner.waiting) == 1
+    until(lambda: window.controls.pause.text() == "Resume")
+    click(window.controls.pause)
+    until(lambda: is_done(window))
+    assert window.runner.procedure.outcome == "finished"
+
+
+def test_a_sweep_is_a_queue_of_two_that_the_browser_compares(window, queue, click, until, tmp_path):
+    window.form.put("run.frames", "1")
+    window.controls.sweep_key.setCurrentText("simulation.loss_db")
+    window.controls.sweep_values.setText("1 4")
+    queue("Sweep")
+    assert len(window.runner.waiting) == 2
+    until(lambda: is_done(window))
+    assert next(tmp_path.glob("sweep-*/sweep.csv")).read_text().count("finished") == 2
+
+    browser = window.browser
+    browser.browse(tmp_path)
+    until(lambda: len(browser.listed) == 2)
+    browser.runs.selectAll()
+    ((key, *values),) = browser.changes.rows
+    assert (key, sorted(values)) == ("simulation.loss_db", ["1.0", "4.0"])
+    click(browser.open_)
+    until(lambda: window.view.other and window.bar.viewer.fraction == 1)
+    lines = CHARTS["T"](window.view).series[:2]
+    assert sorted(np.mean(line.y) for line in lines) == pytest.approx([0.398, 0.794], rel=0.05)
+    browser.runs.clearSelection()
+    browser.runs.selectRow(0)
+    click(browser.reuse)
+    assert window.form.bench() == browser.listed[0].bench
+
+
+def test_closing_mid_run_makes_the_bench_safe(window, queue, until, tmp_path):
+    window.form.put("run.frames", "500")
+    queue()
+    queue()
+    until(lambda: window.view.rows)
+    assert not window.close()
+    until(window.isHidden)
+    assert_safe(world(window))
+    (path,) = tmp_path.glob("*.h5")
+    with open_capture(path) as capture:
+        assert capture.status == "aborted"
+
+
+def test_make_safe_empties_the_queue_and_works_when_idle(window, queue, click, until):
+    queue("Monitor")
+    queue()
+    until(lambda: window.view.noise)
+    click(window.safe)
+    until(lambda: is_done(window))
+    assert window.runner.job.title == "Monitor"
+    assert_safe(world(window))
+    click(window.safe)
+    until(lambda: is_done(window) and window.runner.job.title != "Monitor")
+    assert window.runner.procedure.outcome == "finished"
+
+
+def test_a_wrong_setting_is_named_and_queues_nothing(window, queue):
+    window.form.put("lo_laser.power_dbm", "25")
+    queue()
+    assert "lo_laser.max_power_dbm" in window.form.problem.text()
+    assert window.message.isVisible()
+    assert not window.runner.waiting
+
+
+def test_a_finished_capture(window, click, until, qtbot, quick_run, tmp_path, monkeypatch):
+    window.open_capture(Path(quick_run.capture))
+    until(
+        lambda: (
+            window.view.result
+            and window.view.result.frames == 2
+            and window.bar.viewer.fraction == 1
+        )
+    )
+    window.refresh()
+    assert window.view.result.as_json() == quick_run.as_json()
+    until(lambda: window.bar.slider.maximum() == 3)
+    window.bar.slider.setValue(0)
+    until(lambda: window.view.frame.kind == "pilot")
+
+    plot = window.docks.plots["Gain"]
+    qtbot.mouseClick(plot.canvas.viewport(), QtCore.Qt.LeftButton)
+    until(lambda: 40 < window.view.subchannel < 80)
+    assert str(window.view.subchannel) in window.docks.plots["Phase space"].chart.title
+    for action, form, start in zip(
+        plot.actions()[1:], ("png", "svg", "csv"), (b"\x89PNG", b"<?xml", b"series,"), strict=True
+    ):
+        path = tmp_path / f"gain.{form}"
+        monkeypatch.setattr(
+            QtWidgets.QFileDialog, "getSaveFileName", lambda *_, path=path, **__: (str(path), "")
+        )
+        action.trigger()
+        assert path.read_bytes().startswith(start)
+
+    window.bar.settings.setText("detector.efficiency=0.875")
+    click(window.bar.reanalyse)
+    until(
+        lambda: (
+            window.view.result
+            and window.view.result.transmittance == pytest.approx(0.8 * quick_run.transmittance)
+        )
+    )
+    window.bar.settings.setText("run.frames=3")
+    click(window.bar.reanalyse)
+    until(lambda: "was fixed" in window.message.text())
+
+
+def test_a_growing_capture_is_followed(window, until, tmp_path):
+    path = tmp_path / "growing.h5"
+    command = [
+        sys.executable,
+        "-m",
+        "labapp",
+        "run",
+        "-o",
+        path,
+        *set_flags(QUICK | {"run.frames": 500}),
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as writer:
+        try:
+            next(line for line in writer.stderr if "Data frame" in line)
+            window.open_capture(path)
+            until(lambda: window.view.rows and window.bar.viewer.fraction == 1)
+            seen = len(window.view.rows)
+            until(lambda: len(window.view.rows) > seen + 1)
+            assert window.view.result.status == "running"
+        finally:
+            writer.terminate()
+        writer.communicate()
+    until(lambda: window.view.result.status == "aborted")
+    until(lambda: window.view.result.frames == reprocess(path).frames)
+
+
+def test_every_plot_draws_and_markup_stays_text(window, until, tmp_path):
+    links = [{"name": MARKUP}, {"name": "$x^$"}]
+    settings = {"detection.mode": "collective", "users.links": links, "run.note": MARKUP}
+    path = tmp_path / "<i>run.h5"
+    run(quick_bench(settings | {"run.store_raw": False, "run.frames": 1}), path, seed=1)
+    window.open_capture(path)
+    window.tabs.setCurrentWidget(window.summary)
+    until(lambda: window.view.statistic is not None and ("Note", MARKUP) in window.summary.rows)
+    for name, plot in window.docks.plots.items():
+        window.docks.docks[name].raise_()
+        until(lambda plot=plot: plot.chart.title)
+        assert plot.chart.is_empty == (name in ("ADC", "Key rate", "Key history")), name
+    assert "<i>run.h5" in window.source.text()
+    assert window.source.textFormat() == QtCore.Qt.PlainText
+
+
+def test_the_layout_is_remembered(make_window):
+    first = make_window()
+    first.docks.docks["Spectrum"].close()
+    first.close()
+    second = make_window()
+    assert second.docks.docks["Spectrum"].isHidden()
+    second.docks.arrange()
+    assert not second.docks.docks["Spectrum"].isHidden()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lacks a display")
+@pytest.mark.parametrize(
+    ("variables", "advice"),
+    [({}, "no display"), ({"QT_QPA_PLATFORM": "missing"}, "apt install")],
+)
+def test_without_a_display_or_a_plugin_it_says_what_to_install(variables, advice):
+    bare = {k: v for k, v in os.environ.items() if "DISPLAY" not in k and k != "QT_QPA_PLATFORM"}
+    command = [sys.executable, "-m", "labapp", "gui"]
+    done = subprocess.run(command, env=bare | variables, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert advice in done.stderr
