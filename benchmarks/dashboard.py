@@ -60,8 +60,14 @@ def main():
     print(f"Longest stall while measuring: {stall_s * 1e3:.0f} ms")
     began = time.perf_counter()
     window.controls.abort.click()
-    spin(lambda: not runner.is_busy)
-    print(f"From Abort to a safe bench: {time.perf_counter() - began:.2f} s")
+    world = runner.procedure.rig.simulated.world
+    for state, reached in (
+        ("the light is off", lambda: not any(laser.power_w for laser in world.lasers.values())),
+        ("the bias is ramped down", lambda: not any(world.supply_v.values())),
+        ("the capture is closed", lambda: not runner.is_busy),
+    ):
+        spin(reached)
+        print(f"From Abort until {state}: {time.perf_counter() - began:.2f} s")
 
     supply, drawn, memory = long_views([v for n, v in views.items() if n > 8]), [0], []
 

@@ -77,6 +77,13 @@ class Shutter(Role, Protocol):
     def set_shutter(self, is_open: bool) -> None: ...
 
 
+class Switch(Shutter, Protocol):
+    """It passes the signal on the output `port` that its driver was made with."""
+
+    def configure(self, blocked_port: int) -> None:
+        """Go to the output that blocks the signal, as closing the shutter will."""
+
+
 class Attenuator(Shutter, Protocol):
     def configure(self, wavelength_m: float) -> None:
         """Close the shutter and go to the greatest attenuation."""

@@ -17,7 +17,8 @@ _STYLE = """
 body { font: 15px/1.45 sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222 }
 table { border-collapse: collapse } th { text-align: left }
 td, th { padding: .2em 1.2em .2em 0; border-bottom: 1px solid #ddd; vertical-align: top }
-td, p { white-space: pre-wrap; overflow-wrap: anywhere } summary { cursor: pointer }
+td, p { white-space: pre-wrap; overflow-wrap: anywhere } td:first-child { white-space: pre }
+ summary { cursor: pointer }
 img { width: 49%; min-width: 20em; break-inside: avoid }
 .warning { border-left: 5px solid #d55e00; padding: .3em .8em; background: #fdf1e8 }
 """

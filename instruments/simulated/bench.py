@@ -1,22 +1,37 @@
 """Starting and stopping a whole simulated bench."""
 
-from collections.abc import Callable, Mapping
+import pkgutil
+from collections.abc import Mapping
 
 from instruments.errors import InstrumentError
-from instruments.simulated.scpi import Twin
 from instruments.simulated.server import Server
 from instruments.simulated.settings import Hardware, Simulation
-from instruments.simulated.twins import generators, lasers, light_path, scopes, supplies
 from instruments.simulated.world import World
 
-TWINS: dict[str, Callable[[World, str, int], Twin]] = {
-    "N7711A": lasers.N7711A,
-    "N7714A": lasers.N7714A,
-    "M8190A": generators.M8190A,
-    "HMP4040": supplies.HMP4040,
-    "N7764A": light_path.N7764A,
-    "PM100D": light_path.PM100D,
-    "Infiniium": scopes.Infiniium,
+TWINS = {
+    "N7711A": "lasers:N7711A",
+    "N7714A": "lasers:N7714A",
+    "N7776C": "lasers:N777xC",
+    "N7778C": "lasers:N777xC",
+    "N7779C": "lasers:N777xC",
+    "TSL-570": "santec:TSL570",
+    "ITLA": "itla:ITLA",
+    "M8190A": "generators:M8190A",
+    "33600A": "trueform:Keysight33600A",
+    "AWG70000": "tektronix_awg:AWG70000",
+    "AWG5200": "tektronix_awg:AWG5200",
+    "HMP4040": "supplies:HMP4040",
+    "E36312A": "supplies:E36312A",
+    "N7764A": "light_path:N7764A",
+    "N7731A": "light_path:N7731A",
+    "N7734A": "light_path:N7734A",
+    "PM100D": "light_path:PM100D",
+    "Infiniium": "scopes:Infiniium",
+    "MSO5": "tektronix_mso:MSO5",
+    "MSO6": "tektronix_mso:MSO6",
+    "MAUI": "lecroy:MAUI",
+    "RTO": "rohde_schwarz:RTO",
+    "RTP": "rohde_schwarz:RTP",
 }
 
 
@@ -36,7 +51,8 @@ class SimulatedBench:
             for offset, (name, (model, port)) in enumerate(instruments.items()):
                 if model not in TWINS:
                     raise InstrumentError(f"{name}: {model} cannot be simulated; give its address")
-                twin = TWINS[model](self.world, name, port)
+                kind = pkgutil.resolve_name(f"instruments.simulated.twins.{TWINS[model]}")
+                twin = kind(self.world, name, port)
                 self.servers[name] = Server(twin, first_port and first_port + offset)
         except BaseException:
             self.close()

@@ -47,6 +47,7 @@ class World:
         self.supply_v: dict[int, float] = {}
         self.attenuation_db = 0.0
         self.shutter_open = False
+        self.switch_open = True  # as on a bench without one
         self.on_trigger: Callable[[Drive], None] = lambda _: None
         self._seeds = np.random.SeedSequence(truth.seed)
         self._lock = threading.Lock()
@@ -74,7 +75,10 @@ class World:
         """Return the power at the meter if the modulator passed everything."""
         loss_db = self.truth.modulator_loss_db + self.attenuation_db
         return float(
-            self.lasers["signal_laser"].power_w * 10 ** (-loss_db / 10) * self.shutter_open
+            self.lasers["signal_laser"].power_w
+            * 10 ** (-loss_db / 10)
+            * self.shutter_open
+            * self.switch_open
         )
 
     def meter_power_w(self) -> float:

@@ -1,7 +1,6 @@
 """The plots and tables, in docks that can be rearranged."""
 
 import functools
-import time
 
 import numpy as np
 from PyQt5 import QtCore, QtWidgets
@@ -12,8 +11,6 @@ from labapp.dashboard.plot import Plot
 from labapp.dashboard.widgets import Table
 from labapp.wording import user_rows
 from procedures.analysis.trail import View
-
-_DRAWING_S = 0.02
 
 
 class Docks(QtWidgets.QMainWindow):
@@ -69,12 +66,10 @@ class Docks(QtWidgets.QMainWindow):
         due = (name for name, drawn in self._drawn.items() if drawn is not view)
         return [name for name in due if not self.docks[name].visibleRegion().isEmpty()]
 
-    def draw(self, view: View) -> None:
-        """Draw for a moment, and leave the rest to the next call."""
-        self._view, deadline = view, time.monotonic() + _DRAWING_S
-        for name in self.stale(view):
-            if time.monotonic() > deadline:
-                return
+    def draw_next(self, view: View) -> bool:
+        """Draw one dock, so that clicks get through in between. Return whether there was one."""
+        self._view, due = view, self.stale(view)
+        for name in due[:1]:
             del self._drawn[name]
             self._drawn[name] = view
             if name in self.plots:
@@ -82,7 +77,6 @@ class Docks(QtWidgets.QMainWindow):
             else:
                 # Two values to a cell, so that the table fits a small dock.
                 table = user_rows(view.result) if view.result else [("",) * 6]
-                header, *rows = [
-                    (f"{a}\n{b}", used, f"{c}\n{d}", last) for a, b, used, c, d, last in table
-                ]
+                header, *rows = [(f"{a}\n{b}", c, f"{d}\n{e}", f) for a, b, c, d, e, f in table]
                 self.users.fill(rows, header)
+        return bool(due)

@@ -52,6 +52,7 @@ class Plot(QtWidgets.QWidget):
             axis = self._axes.getAxis(side)
             axis.setPen(_INK)
             axis.setTextPen(_INK)
+            axis.setStyle(maxTickLevel=1)
             axis.enableAutoSIPrefix(False)
         self.canvas.scene().sigMouseClicked.connect(self._clicked)
         self.canvas.setContextMenuPolicy(QtCore.Qt.ContextMenuPolicy.NoContextMenu)

@@ -86,7 +86,11 @@ def start(capture: Path | None, bench_file: Path | None, settings: list[str]) ->
     finally:
         window.runner.stop_and_wait()
         sys.excepthook = sys.__excepthook__
-    if window.runner.unsafe:
-        raise RunError(window.runner.unsafe)
+    # Left to the interpreter's end, Qt's objects would die in an order that can crash.
+    unsafe = window.runner.unsafe
+    window.deleteLater()
+    application.sendPostedEvents(None, QtCore.QEvent.Type.DeferredDelete)
+    if unsafe:
+        raise RunError(unsafe)
     if interrupts:
         raise KeyboardInterrupt

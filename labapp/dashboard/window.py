@@ -29,7 +29,7 @@ from procedures.errors import InputError, RunError
 from procedures.files import create
 from procedures.viewing import Viewer
 
-_POLL_MS = 30
+_POLL_MS = 20
 _SAFE_STYLE = "background: #b83c00; color: white; font-size: 17px; font-weight: bold; padding: 7px"
 
 
@@ -216,7 +216,7 @@ class Window(QtWidgets.QMainWindow):
             self.headline.draw(view, *state[2:])
             if view.result:
                 self.subchannel.setMaximum(len(view.result.subchannels) - 1)
-        self.docks.draw(self.view)
+        self._timer.setInterval(1 if self.docks.draw_next(self.view) else _POLL_MS)
         self.source.setText(self._source(viewer, is_live))
         if self.summary.isVisible():
             self.summary.fill(self._summary_rows(viewer))
@@ -268,7 +268,9 @@ class Window(QtWidgets.QMainWindow):
             event.ignore()
             return
         self._timer.stop()
-        self.bar.use(None)
+        if viewer := self.bar.viewer:
+            self.bar.use(None)
+            viewer.join()
         self._memory.setValue("geometry", self.saveGeometry())
         self._memory.setValue("docks", self.docks.saveState())
         event.accept()

@@ -16,7 +16,7 @@ from procedures import open_capture, reprocess, run
 from procedures.steps import Steps
 from tests.support import QUICK, assert_safe, quick_bench, set_flags
 
-WAIT_MS = 90_000
+WAIT_MS = 60_000
 MARKUP = '=1+1 <b>bold</b> <img src="x">'
 
 
@@ -207,9 +207,14 @@ def test_a_finished_capture(window, click, until, qtbot, quick_run, tmp_path, mo
     until(lambda: window.view.frame.kind == "pilot")
 
     plot = window.docks.plots["Gain"]
-    qtbot.mouseClick(plot.canvas.viewport(), QtCore.Qt.LeftButton)
-    until(lambda: 40 < window.view.subchannel < 80)
-    assert str(window.view.subchannel) in window.docks.plots["Phase space"].chart.title
+    until(lambda: plot.grab() and plot.canvas.viewRange()[0][1] > 300)
+    spot = plot.canvas.mapFromScene(
+        plot.canvas.plotItem.vb.mapViewToScene(QtCore.QPointF(156.25, 0.8))
+    )
+    qtbot.mouseClick(plot.canvas.viewport(), QtCore.Qt.LeftButton, pos=spot)
+    until(lambda: abs(window.view.subchannel - 40) < 3)
+    title = f"sub-channel {window.view.subchannel}"
+    until(lambda: title in window.docks.plots["Phase space"].chart.title)
     for action, form, start in zip(
         plot.actions()[1:], ("png", "svg", "csv"), (b"\x89PNG", b"<?xml", b"series,"), strict=True
     ):

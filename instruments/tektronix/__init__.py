@@ -1,0 +1,1 @@
+"""Tektronix generators and scopes."""
