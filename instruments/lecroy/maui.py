@@ -1,0 +1,134 @@
+"""Teledyne LeCroy oscilloscopes that run MAUI (WaveRunner, WavePro)."""
+
+import struct
+
+import numpy as np
+
+from instruments.errors import LinkError
+from instruments.roles import Acquisition
+from instruments.rounding_scope import ERROR_BITS, RoundingScope
+
+_VERTICAL_DIVISIONS = 8
+_HORIZONTAL_DIVISIONS = 10
+_DESCRIPTOR_BYTES = 346
+_NEW_RECORD, _ARMED = 1, 2**13  # bits of INR?
+# The armed bit can rise before the scope would see a trigger.
+_ARMING_S = 0.05
+
+
+def _assign(name: str, value: object) -> str:
+    return f"VBS 'app.Acquisition.{name}={value}'"
+
+
+def _horizontal(name: str) -> str:
+    return f"VBS? 'return=app.Acquisition.Horizontal.{name}'"
+
+
+class MAUI(RoundingScope):
+    identity_pattern = r"LECROY,"
+    greeting = ("CHDR OFF", "CFMT DEF9,WORD,BIN", "CORD LO", "WFSU SP,0,NP,0,FP,0,SN,0")
+    snapshot_of = ("sample_rate_hz", "samples", "range_v")
+    _events = 0
+
+    @property
+    def sample_rate_hz(self) -> float:
+        return self.number(_horizontal("SampleRate"))
+
+    @property
+    def samples(self) -> int:
+        return int(self.number(_horizontal("NumPoints")))
+
+    @property
+    def range_v(self) -> float:
+        return _VERTICAL_DIVISIONS * self.number(f"C{self._channels[0]}:VDIV?")
+
+    def read_identity(self) -> str:
+        return super().read_identity().removeprefix("*IDN ")
+
+    def queued_errors(self) -> list[str]:
+        if not int(self.number("*ESR?")) & ERROR_BITS:
+            return []
+        codes = {register: int(self.number(f"{register}?")) for register in ("CMR", "EXR", "DDR")}
+        return [f"{name} code {code}" for name, code in codes.items() if code] or ["a query error"]
+
+    def set_up_inputs(self) -> None:
+        self.write("STOP")
+        self.write(_assign("Horizontal.SampleMode", '"RealTime"'))
+        for channel in self._channels:
+            for setting in ("TRA ON", "CPL D50", "OFST 0"):
+                self.write(f"C{channel}:{setting}")
+            for name, value in (
+                ("AverageSweeps", 1),
+                ("InterpolateType", '"Linear"'),
+                ("EnhanceResType", '"None"'),
+                ("VerScaleVariable", True),
+            ):
+                self.write(_assign(f"C{channel}.{name}", value))
+
+    def set_up_trigger(self, channel: int | None, level_v: float) -> None:
+        source = "EX" if channel is None else f"C{channel}"
+        self.write(f"TRSE EDGE,SR,{source},HT,OFF")
+        self.write(f"{source}:TRSL POS")
+        self.write(f"{source}:TRLV {level_v:.4g}")
+
+    def set_up_timebase(self, sample_rate_hz: float, samples: int) -> tuple[float, int]:
+        """The time base goes in steps of 1-2-5; what it records beyond `samples` is dropped."""
+        self.write(_assign("Horizontal.Maximize", '"FixedSampleRate"'))
+        scale_s = samples / sample_rate_hz / _HORIZONTAL_DIVISIONS
+        self.set_at_least(_assign("Horizontal.HorScale", "%.10g"), _horizontal("HorScale"), scale_s)
+        # After the time base, since the last one may have left too little memory for this rate.
+        self.write(_assign("Horizontal.SampleRate", f"{sample_rate_hz:.12g}"))
+        self.write(_assign("Horizontal.HorOffsetOrigin", 0))
+        self.write(_assign("Horizontal.HorOffset", 0))
+        self._rate_hz = self.sample_rate_hz
+        return self._rate_hz, min(self.samples, samples)
+
+    def set_range(self, range_v: float) -> None:
+        for channel in self._channels:
+            self.set_scale(f"C{channel}:VDIV", range_v, _VERTICAL_DIVISIONS)
+
+    def _has_seen(self, bits: int) -> bool:
+        """Reading the register clears it, so its bits are kept until the next record."""
+        if not self._events & bits:
+            self._events |= int(self.number("INR?"))
+        return bool(self._events & bits)
+
+    def arm(self, triggered: bool) -> None:
+        self.write("STOP")
+        self.number("INR?")
+        self._events = 0
+        self.write("TRMD SINGLE")
+        self.wait_until(
+            lambda: self._has_seen(_ARMED | _NEW_RECORD),
+            self.trigger_timeout_s,
+            "it has not armed",
+            LinkError,
+        )
+        self.sleep(_ARMING_S)
+        if not triggered and not self.is_done():
+            self.write("FRTR")
+
+    def is_done(self) -> bool:
+        return self._has_seen(_NEW_RECORD)
+
+    def download(self, channel: int) -> Acquisition:
+        descriptor = self.ask_block(f"C{channel}:WF? DESC", _DESCRIPTOR_BYTES)
+        size, points = (struct.unpack_from("<i", descriptor, at)[0] for at in (60, 116))
+        first, last = struct.unpack_from("<ii", descriptor, 124)
+        gain, offset = struct.unpack_from("<ff", descriptor, 156)
+        (interval_s,) = struct.unpack_from("<f", descriptor, 176)
+        if not (
+            descriptor.startswith(b"WAVEDESC")
+            and struct.unpack_from("<hh", descriptor, 32) == (1, 1)  # words, low byte first
+            and size == 2 * points
+            and first == 0 <= last < points <= 3 * self._samples + 1000
+            and np.isfinite([gain, offset]).all()
+        ):
+            raise self.garbled(
+                f"{self.name}: it describes another record than was set; "
+                "make sure that nobody else is using it"
+            )
+        self.check_scaling(min(last + 1, self._samples), interval_s, gain)
+        self.check_interval(interval_s)
+        codes = np.frombuffer(self.ask_block(f"C{channel}:WF? DAT1", size), "<i2", self._samples)
+        return Acquisition(codes, gain, -offset, self._rate_hz)

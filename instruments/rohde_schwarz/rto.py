@@ -1,0 +1,100 @@
+"""Rohde & Schwarz RTO and RTP oscilloscopes."""
+
+import math
+
+import numpy as np
+from pymeasure.instruments import Instrument
+
+from instruments.roles import Acquisition
+from instruments.rounding_scope import RoundingScope
+
+_DIVISIONS = 10
+_CODES_IN_RANGE = 253 * 256
+_LENGTH_MULTIPLE = 4
+_EXTERNAL_LEVEL = 5
+# No query that all models share tells when it would see a trigger.
+_ARMING_S = 0.1
+
+
+class RTO(RoundingScope):
+    identity_pattern = r"ROHDE\s*&\s*SCHWARZ,\s*RT[OP]"
+    greeting = ("FORM:DATA INT,16", "FORM:BORD LSBF", "EXP:WAV:INCX OFF", "EXP:WAV:MULT OFF")
+    snapshot_of = ("sample_rate_hz", "samples", "range_v")
+    _complete = False
+
+    sample_rate_hz = Instrument.control(
+        "ACQ:SRAT?", "ACQ:SRAT %.12g", "Control the sample rate in Sa/s."
+    )
+    samples = Instrument.measurement("ACQ:POIN?", "Get the length.", cast=int)
+
+    @property
+    def range_v(self) -> float:
+        return self.number(f"CHAN{self._channels[0]}:RANG?")
+
+    def set_up_inputs(self) -> None:
+        for command in ("STOP", "ACQ:MODE RTIM", "ACQ:COUN 1"):
+            self.write(command)
+        for channel in self._channels:
+            # Here DC means 50 ohm.
+            for setting in (
+                "STAT 1",
+                "COUP DC",
+                "OFFS 0",
+                "POS 0",
+                "WAV1:TYPE SAMP",
+                "WAV1:ARIT OFF",
+            ):
+                self.write(f"CHAN{channel}:{setting}")
+
+    def set_up_trigger(self, channel: int | None, level_v: float) -> None:
+        source, kind = ("EXT", "ANED") if channel is None else (f"CHAN{channel}", "EDGE")
+        for setting in (f"SOUR {source}", f"TYPE {kind}", f"{kind}:SLOP POS"):
+            self.write(f"TRIG1:{setting}")
+        self.write(f"TRIG1:LEV{channel or _EXTERNAL_LEVEL} {level_v:.4g}")
+
+    def set_up_timebase(self, sample_rate_hz: float, samples: int) -> tuple[float, int]:
+        length = _LENGTH_MULTIPLE * math.ceil(samples / _LENGTH_MULTIPLE)
+        self.write("ACQ:POIN:AUTO RES")  # keeps the rate when the time range changes
+        # The range first, since the last one may be too long for the memory at this rate.
+        self.write(f"TIM:RANG {length / sample_rate_hz:.12g}")
+        self.sample_rate_hz = sample_rate_hz
+        self.write("TIM:REF 0")
+        self.write("TIM:HOR:POS 0")
+        self._rate_hz = self.sample_rate_hz
+        return self._rate_hz, self.samples
+
+    def set_range(self, range_v: float) -> None:
+        for channel in self._channels:
+            self.set_scale(f"CHAN{channel}:RANG", range_v, 1)
+
+    def arm(self, triggered: bool) -> None:
+        self.write("STOP")
+        self.write(f"TRIG1:MODE {'NORM' if triggered else 'FRE'}")
+        self.ask("*OPC?")
+        self.number("*ESR?")  # reading clears the last record's flag
+        self._complete = False
+        self.write("SING")
+        self.write("*OPC")
+        if triggered:
+            self.sleep(_ARMING_S)
+
+    def is_done(self) -> bool:
+        # The count alone could still be the last record's, and the flag also rises on a stop.
+        self._complete = self._complete or bool(int(self.number("*ESR?")) & 1)
+        return self._complete and self.number("ACQ:CURR?") > 0
+
+    def download(self, channel: int) -> Acquisition:
+        header = self.values(f"CHAN{channel}:DATA:HEAD?")
+        if len(header) != 4 or header[2] < 1 or header[3] != 1:
+            raise self.garbled(
+                f"{self.name}: its header is not that of a plain record: {header[:4]}"
+            )
+        start_s, stop_s, samples, _ = header
+        range_v, offset_v, position = (
+            self.number(f"CHAN{channel}:{field}?") for field in ("RANG", "OFFS", "POS")
+        )
+        interval_s, scale = (stop_s - start_s) / samples, range_v / _CODES_IN_RANGE
+        self.check_scaling(samples, interval_s, scale)
+        self.check_interval(interval_s)
+        codes = np.frombuffer(self.ask_block(f"CHAN{channel}:DATA?", 2 * self._samples), "<i2")
+        return Acquisition(codes, scale, offset_v - position * range_v / _DIVISIONS, self._rate_hz)
