@@ -114,7 +114,7 @@ def measure(bench: Bench, variance: np.ndarray, frames: int, seed: int) -> np.nd
         for _ in range(frames):
             sent = steps.alice.data_frame(variance)
             with unlit_twins() as twins:
-                trace = steps.frame(Kind.DATA, sent).traces[0]
+                trace = steps.frame(Kind.DATA, lambda sent=sent: sent).traces[0]
             unlit = twins[-1].codes()[0]
             results.append(paired(receiver, sent, trace, unlit, bench.simulation.adc_bits))
         rig.make_safe()

@@ -1,5 +1,6 @@
 """The models that a bench file may name, by role. Drivers load only when asked for."""
 
+import functools
 import pkgutil
 from typing import Any
 
@@ -37,17 +38,46 @@ _MODELS = {
 }
 
 
+MANUAL = "manual"
+_AUTOMATIC_ONLY = ("awg", "scope")
+
+
+@functools.cache
+def _added(role: str) -> dict[str, str]:
+    """Return the drivers that other packages offer as entry points named `role.model`."""
+    from importlib import metadata
+
+    points = metadata.entry_points(group="labapp.drivers")
+    return {p.name.partition(".")[2]: p.value for p in points if p.name.startswith(f"{role}.")}
+
+
+def _own(role: str) -> list[str]:
+    return [*_MODELS[role], *[MANUAL] * (role not in _AUTOMATIC_ONLY)]
+
+
 def models(role: str) -> list[str]:
-    return list(_MODELS[role])
+    return list(dict.fromkeys([*_own(role), *_added(role)]))
 
 
 def spelling(role: str, model: str) -> str:
     """Return a model's name as the catalog spells it, or raise `LookupError` with the choices."""
-    for name in models(role):
-        if name.casefold() == model.strip().casefold():
-            return name
+    for source in (_own, _added):
+        for name in source(role):
+            if name.casefold() == model.strip().casefold():
+                return name
     raise LookupError(f"there is no driver {model!r}; choose from {', '.join(models(role))}")
 
 
 def driver_class(role: str, model: str) -> Any:
-    return pkgutil.resolve_name(f"instruments.{_MODELS[role][spelling(role, model)]}")
+    """Return a model's driver. For `manual` it is the one that works the simulated twin."""
+    own, name = _MODELS[role], spelling(role, model)
+    if name in own or name == MANUAL:
+        return pkgutil.resolve_name(f"instruments.{own[twin_model(role, name)]}")
+    try:
+        return pkgutil.resolve_name(_added(role)[name])
+    except Exception as error:  # another package's code may raise anything
+        raise LookupError(f"its driver cannot be loaded ({error!r}); mend that package") from error
+
+
+def twin_model(role: str, model: str) -> str:
+    return next(iter(_MODELS[role])) if model == MANUAL else model

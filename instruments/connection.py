@@ -3,17 +3,19 @@
 import contextlib
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyvisa
 from pymeasure.adapters import Adapter
 
 from instruments.errors import InstrumentError, LinkError
+from instruments.socket_link import SocketLink
 
 _CHUNK_BYTES = 2**18
 # The slowest transfer that still counts as alive.
 _SLOWEST_BYTES_PER_S = 2e5
+_TRACED_BYTES = 200
 _FAULTS = (pyvisa.Error, OSError, UnicodeDecodeError)
 
 
@@ -27,13 +29,15 @@ class Connection(Adapter):
         self.timeout_s = timeout_s
         self.terminator = "\n"
         self._backend = backend
-        self._session: Any = None  # pyvisa-py's, where the link is a raw socket
+        self._socket: SocketLink | None = None
+        self.trace: Callable[[str], None] = lambda _: None  # is told of all traffic
 
     @property
     def is_open(self) -> bool:
         return self.connection is not None
 
     def open(self) -> None:
+        self.trace(f"open {self.address}")
         try:
             manager = pyvisa.ResourceManager(self._backend)
         except (ValueError, OSError) as error:
@@ -53,18 +57,8 @@ class Connection(Adapter):
             self.terminator or None
         )
         session = getattr(self.connection.visalib, "sessions", {}).get(self.connection.session)
-        is_socket = isinstance(getattr(session, "interface", None), socket.socket)
-        self._session = session if is_socket else None
-        if self._session:
-            # Nagle's algorithm costs 42 ms a query, and pyvisa-py refuses the attribute for it.
-            self._session.interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            self._session.interface.settimeout(self.timeout_s)
-
-    def _set_block_mode(self, on: bool) -> None:
-        """With the terminator on, each 0x0A in the data would end a slow read."""
-        self.connection.read_termination = None if on else self.terminator or None
-        if self._session:
-            self._session.max_recv_size = _CHUNK_BYTES if on else 4096
+        link = getattr(session, "interface", None)
+        self._socket = SocketLink(link, self.timeout_s) if isinstance(link, socket.socket) else None
 
     def close(self) -> None:
         connection, self.connection = self.connection, None
@@ -81,7 +75,9 @@ class Connection(Adapter):
         except _FAULTS as error:
             self.close()
             timed_out = getattr(error, "abbreviation", "") == "VI_ERROR_TMO"
+            timed_out |= isinstance(error, TimeoutError)
             cause = f"no reply within {self.timeout_s:g} s" if timed_out else str(error)
+            self.trace(f"fault: {cause}")
             raise LinkError(
                 f"{cause} at {self.address}; check the address, the cable and the power"
             ) from error
@@ -91,29 +87,41 @@ class Connection(Adapter):
 
     def _write_bytes(self, content: bytes, **_: object) -> None:
         with self._guarded():
-            if not self._session:
-                self.connection.write_raw(content)
-                return
-            # pyvisa-py would wait for ever on a peer that has stopped reading.
-            for start in range(0, len(content), _CHUNK_BYTES):
-                self._session.interface.sendall(memoryview(content)[start : start + _CHUNK_BYTES])
+            # A block holds Alice's symbols, which belong in no log.
+            text, mark, _block = bytes(content[:_TRACED_BYTES]).partition(b"#")
+            self.trace(
+                f"> {text!r}"
+                + f" and a block, {len(content)} bytes in all" * bool(mark and len(content) > 8)
+            )
+            (self._socket.write if self._socket else self.connection.write_raw)(content)
 
     def _read(self, **_: object) -> str:
         with self._guarded():
-            return str(self.connection.read_raw().decode("latin-1")).strip()
+            link = self._socket
+            line = link.read_line(self.terminator.encode()) if link else self.connection.read_raw()
+        self.trace(f"< {line[:_TRACED_BYTES]!r}")
+        return str(line.decode("latin-1")).strip()
 
     def _read_bytes(self, count: int, break_on_termchar: bool = False, **_: object) -> bytearray:
-        data = bytearray(count)
-        deadline = time.monotonic() + self.timeout_s + count / _SLOWEST_BYTES_PER_S
+        data, began = bytearray(count), time.monotonic()
+        deadline = began + self.timeout_s + count / _SLOWEST_BYTES_PER_S
         with self._guarded():
-            self._set_block_mode(True)
-            for start in range(0, count, _CHUNK_BYTES):
-                size = min(_CHUNK_BYTES, count - start)
-                data[start : start + size] = self.connection.read_bytes(size, chunk_size=size)
-                if time.monotonic() > deadline:
-                    raise TimeoutError(f"the transfer slowed to a crawl after {start} bytes")
-            self._set_block_mode(False)
+            (self._socket.read_into if self._socket else self._read_into)(data, deadline)
+        rate = count / max(time.monotonic() - began, 1e-9)
+        self.trace(
+            f"< {bytes(data)!r}" if count < 16 else f"< {count} bytes, {rate / 1e6:.1f} MB/s"
+        )
         return data
+
+    def _read_into(self, data: bytearray, deadline: float) -> None:
+        # With the terminator on, each 0x0A in the data would end a slow read.
+        self.connection.read_termination = None
+        for start in range(0, len(data), _CHUNK_BYTES):
+            size = min(_CHUNK_BYTES, len(data) - start)
+            data[start : start + size] = self.connection.read_bytes(size, chunk_size=size)
+            if time.monotonic() > deadline:
+                raise ConnectionError(f"the transfer slowed to a crawl after {start} bytes")
+        self.connection.read_termination = self.terminator or None
 
     def read_bytes(
         self, count: int = -1, break_on_termchar: bool = False, **_: object

@@ -12,6 +12,7 @@ from pymeasure.instruments import Instrument
 
 from instruments.connection import Connection
 from instruments.errors import InstrumentError, LinkError
+from instruments.retry import Outcome, Retrier
 from instruments.roles import Snapshot
 
 # SCPI instruments send 9.9e37 for "overloaded" and queue no error.
@@ -35,6 +36,7 @@ class Driver(Instrument):
         self._sealed = False
         self.port = port
         self.identity = ""
+        self.retrying = Retrier()  # a rig gives all its drivers one that does retry
         # Procedures replace this with a wait that an abort can interrupt.
         self.sleep: Callable[[float], None] = time.sleep
         if isinstance(adapter, str):
@@ -56,21 +58,32 @@ class Driver(Instrument):
             try:
                 if not getattr(self.adapter, "is_open", True):
                     self.adapter.open()
-                    self._greet()
+                    self._greet_or_close()
                 yield
             except InstrumentError as error:
                 if str(error).startswith(f"{self.name}:"):
                     raise
                 raise type(error)(f"{self.name}: {command}: {error}") from error
 
-    def _greet(self) -> None:
-        self.identity = self.read_identity()
-        if not re.search(self.identity_pattern, self.identity, re.IGNORECASE):
+    def _greet_or_close(self) -> None:
+        """No command may follow half a greeting."""
+        try:
+            with self.retrying.once():
+                self._greet()
+        except BaseException:
             self.adapter.close()
+            raise
+
+    def _greet(self) -> None:
+        identity = self.read_identity()
+        if not re.search(self.identity_pattern, identity, re.IGNORECASE):
+            if not (identity and identity.isascii() and identity.isprintable()):
+                raise LinkError(f"its identity reads {identity[:40]!r}; check the address")
             raise InstrumentError(
                 f"{self.name}: expected a {type(self).__name__}, but the instrument says it is "
-                f"{self.identity[:80]!r}; correct its model or its address in the bench file"
+                f"{identity[:80]!r}; correct its model or its address in the bench file"
             )
+        self.identity = identity
         self.clear_errors()
         for command in self.greeting:
             self.write(command)
@@ -81,39 +94,53 @@ class Driver(Instrument):
     def clear_errors(self) -> None:
         self.adapter.write("*CLS")
 
+    def _asking(self, command: str, action: Callable[[], Outcome]) -> Outcome:
+        """Do one exchange, again over a new connection if a fault breaks it."""
+
+        def attempt() -> Outcome:
+            with self._exchange(command):
+                return action()
+
+        return self.retrying(attempt)
+
     def identify(self) -> str:
-        with self._exchange("connecting"):
-            if not self.identity:
-                self._greet()
+        self._asking("connecting", lambda: None if self.identity else self._greet_or_close())
         return self.identity
 
     def write(self, command: str, **_: object) -> None:
         """Send a command; unless it is a query, raise what the instrument has to say about it."""
         command = command.replace("{port}", str(self.port))
-        with self._exchange(command):
+
+        def send() -> None:
             self.adapter.write(command)
             if "?" not in command:
                 self.raise_errors()
 
+        self._asking(command, send)
+
     def ask(self, command: str, query_delay: float | None = None) -> str:
         command = command.replace("{port}", str(self.port))
-        with self._exchange(command):
+
+        def query() -> str:
             self.adapter.write(command)
             return str(self.adapter.read()).strip()
 
+        return self._asking(command, query)
+
     def values(self, command: str, *_: object, cast: type = float, **__: object) -> list[Any]:
         """Return a reply's comma-separated values; an unparsable or overloaded one raises."""
-        with self._exchange(command):
-            reply = self.ask(command)
-            if cast is str:
-                return [part.strip() for part in reply.split(",")]
-            try:
-                numbers = [float(part) for part in reply.split(",")]
-            except ValueError:
-                raise self.garbled(f"expected a number, got {reply[:40]!r}") from None
-            if not all(abs(number) < _OVERLOAD for number in numbers):
-                raise LinkError(f"the reading {reply[:40]} is invalid; the input is overloaded")
-            return [cast(number) for number in numbers]
+        return self._asking(command, lambda: self._parsed(self.ask(command), cast))
+
+    def _parsed(self, reply: str, cast: type) -> list[Any]:
+        if cast is str:
+            return [part.strip() for part in reply.split(",")]
+        try:
+            numbers = [float(part) for part in reply.split(",")]
+        except ValueError:
+            raise self.garbled(f"expected a number, got {reply[:40]!r}") from None
+        if not all(abs(number) < _OVERLOAD for number in numbers):
+            raise LinkError(f"the reading {reply[:40]} is invalid; the input is overloaded")
+        return [cast(number) for number in numbers]
 
     def number(self, query: str) -> float:
         return float(self.values(query)[0])
@@ -177,6 +204,8 @@ class Driver(Instrument):
         while not done():
             waited = time.monotonic() - started
             if waited > timeout_s:
+                if error is LinkError:
+                    self.adapter.close()  # a new connection sets the reply format again
                 raise error(f"{self.name}: after {timeout_s:.3g} s, {complaint}")
             self.sleep(min(0.001 + waited / 10, 0.1))
 

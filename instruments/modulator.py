@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from instruments.errors import InstrumentError
+from instruments.errors import InstrumentError, LinkError
+from instruments.retry import Retrier
 from instruments.roles import BiasSupply, WaveformGenerator
 
 _RAMP_STEP_V = 0.25
@@ -28,12 +29,15 @@ class Electrodes:
     def volts(self) -> np.ndarray:
         return np.array([self.supply.voltage(channel) for channel in self.channels])
 
-    def ramp_to(self, volts: Sequence[float] | np.ndarray) -> None:
+    def check(self, volts: Sequence[float] | np.ndarray) -> None:
         if not all(0 <= value <= self.limit_v for value in volts):
             raise InstrumentError(
                 f"a bias of {', '.join(f'{value:.3g}' for value in volts)} V is outside "
                 f"0 to {self.limit_v:g} V (modulator.max_bias_v)"
             )
+
+    def ramp_to(self, volts: Sequence[float] | np.ndarray) -> None:
+        self.check(volts)
         if not self.is_on:
             self.supply.enable(self.channels)
             self.is_on = True
@@ -61,8 +65,11 @@ class Electrodes:
         self.is_on = False
         try:
             self._ramp(np.zeros(len(self.channels)))
-        finally:
-            self.supply.disable(self.channels)
+        except LinkError:
+            raise  # the next try ramps on from here
+        except InstrumentError:
+            pass  # a step is better than a bias that stays on
+        self.supply.disable(self.channels)
 
 
 class IQModulator:
@@ -74,6 +81,7 @@ class IQModulator:
             raise InstrumentError(f"a drive of {depth:.3g} V_pi would fold the modulator's field")
         self.awg = awg
         self.bias = bias
+        self.retrying = Retrier()
         self._angle = np.float32(np.pi / 2 * depth)
 
     def load(self, field: np.ndarray) -> None:
@@ -84,4 +92,5 @@ class IQModulator:
         drive = np.arcsin(parts * np.sin(self._angle))
         drive /= self._angle
         # Rounding alone may step past full scale.
-        self.awg.load(np.clip(drive, -1, 1, out=drive).view(np.complex64))
+        samples = np.clip(drive, -1, 1, out=drive).view(np.complex64)
+        self.retrying(lambda: self.awg.load(samples))

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Sequence
-from typing import ClassVar
 
 from instruments.driver import Driver
 from instruments.errors import InstrumentError, LinkError
@@ -10,9 +9,12 @@ from instruments.roles import Acquisition
 
 
 class Oscilloscope(Driver, abc.ABC):
-    trigger_timeout_s: ClassVar[float] = 10.0
     _channels: tuple[int, ...] = (1,)
     _samples = 0
+
+    @property
+    def trigger_timeout_s(self) -> float:
+        return 2 * float(getattr(self.adapter, "timeout_s", 5.0))
 
     def configure(
         self,

@@ -60,23 +60,21 @@ def print_tree(tree: dict[str, Any], indent: str = "") -> None:
 
 
 @contextlib.contextmanager
-def progress(title: str) -> Iterator[Callable[..., None]]:
+def progress(title: str, as_lines: bool = False) -> Iterator[Callable[..., None]]:
     """Yield `advance(fraction, stage)`: a bar on a terminal, and a line per stage in a log."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
     terminal = Console(stderr=True)
     columns = BarColumn(), TimeRemainingColumn(), TextColumn("{task.description}", markup=False)
-    shown = ""
-    with Progress(
-        *columns, console=terminal, transient=True, disable=not terminal.is_terminal
-    ) as bar:
+    shown, has_bar = "", terminal.is_terminal and not as_lines
+    with Progress(*columns, console=terminal, transient=True, disable=not has_bar) as bar:
         task = bar.add_task(printable(title), total=1.0)
 
         def advance(fraction: float, stage: str = title) -> None:
             nonlocal shown
             bar.update(task, completed=fraction, description=printable(stage))
-            if stage != shown and not terminal.is_terminal:
+            if stage != shown and not has_bar:
                 note(stage)
             shown = stage
 
@@ -87,7 +85,7 @@ def perform_with_progress(procedure: "BenchProcedure") -> None:
     from procedures.base import perform
 
     try:
-        with progress("Starting") as advance:
+        with progress("Starting", procedure.bench.needs_operator) as advance:
             perform(procedure, lambda: advance(procedure.fraction, procedure.stage))
     except KeyboardInterrupt:
         note("Interrupted; the bench is safe.")

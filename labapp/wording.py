@@ -1,10 +1,14 @@
 """A result in words and rounded numbers. The terminal, the window and the report share them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from procedures.analysis.result import CodewordSummary, Result, Subchannel
 from procedures.analysis.watch import ranges
+
+if TYPE_CHECKING:
+    from procedures.checking import Finding
 
 NOT_MEASURED = "not measured"
 
@@ -175,3 +179,13 @@ def instrument_rows(snapshot: object) -> list[tuple[str, str, str]]:
         )
         rows.append((name, identity, ", ".join(shown) or "state unknown"))
     return rows
+
+
+def finding_rows(findings: Iterable["Finding"]) -> list[tuple[str, str]]:
+    return [
+        (
+            each.name,
+            f"ok: {each.message or each.identity}" if each.ok else f"FAILED: {each.message}",
+        )
+        for each in findings
+    ]

@@ -1,25 +1,29 @@
 """The base of every procedure: it owns a rig, and leaves it safe whatever happens."""
 
 import contextlib
+import functools
 import signal
 import tempfile
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pymeasure.experiment import Procedure, Results, Worker
 
-from instruments.errors import InstrumentError
+from instruments.errors import InstrumentError, LinkError
 from instruments.roles import Snapshot
 from procedures.bench.limits import check_bench
 from procedures.bench.loading import with_settings
 from procedures.bench.model import Bench
 from procedures.errors import Aborted, InputError, RunError
+from procedures.operator import Desk, terminal
 from procedures.rig import Rig
 from procedures.steps import Steps
 
 _POLL_S = 0.05
+_PATIENCE_S, _LAST_PATIENCE_S = 3600.0, 120.0  # with the operator; the second while ending
 
 
 class BenchProcedure(Procedure):
@@ -38,7 +42,9 @@ class BenchProcedure(Procedure):
         self.paused = self.is_resting = False  # asked to pause, and having done so
         self.instruments: dict[str, Snapshot] = {}  # as last read
         self._link_changes: deque[dict[str, object]] = deque()
+        self.desk = Desk()
         self._abort = threading.Event()
+        self._is_ending = False
 
     def abort(self) -> None:
         """Stop at the next wait or record. Any thread may call this."""
@@ -67,6 +73,28 @@ class BenchProcedure(Procedure):
     def log(self, event: str, **details: object) -> None:
         """Note an event, if there is a capture to hold it."""
 
+    def _ask(self, instruction: str) -> str:
+        if self._is_ending:
+            return self.desk.ask(instruction, _LAST_PATIENCE_S, time.sleep)
+        answer = self.desk.ask(instruction, _PATIENCE_S, self.sleep)
+        self.log("operator", instruction=instruction)
+        return answer
+
+    def _note_fault(self, error: LinkError, attempt: int) -> None:
+        name = str(error).partition(":")[0]
+        self.log("fault", instrument=name, message=str(error), attempt=attempt)
+
+    def connect(self, rig: Rig) -> None:
+        rig.connect(self.sleep)
+        self.read_instruments()
+
+    def make_safe(self, rig: Rig) -> None:
+        self.unsafe = rig.make_safe()
+        self.instruments = rig.identities()
+        if self.outcome != "failed":
+            with contextlib.suppress(InstrumentError), rig.retrying.once():
+                self.read_instruments()
+
     def read_instruments(self) -> dict[str, Snapshot]:
         assert self.rig is not None
         self.instruments = self.rig.snapshot()
@@ -92,9 +120,9 @@ class BenchProcedure(Procedure):
             self.prepare()
             self.sleep(0)
             self.report("Connecting")
-            self.rig = Rig(self.bench)
-            self.rig.connect(self.sleep)
-            self.read_instruments()
+            self.rig = Rig(self.bench, self._ask)
+            self.rig.retrying.on_fault = self._note_fault
+            self.connect(self.rig)
             steps = Steps(self.rig, self.bench, self.plan, self.seed)
             steps.checkpoint = self.checkpoint
             self.measure(steps)
@@ -115,11 +143,8 @@ class BenchProcedure(Procedure):
             try:
                 if self.rig is not None:
                     self.report("Making the bench safe")
-                    self.unsafe = self.rig.make_safe()
-                    self.instruments = self.rig.identities()
-                    if self.outcome != "failed":
-                        with contextlib.suppress(InstrumentError):
-                            self.read_instruments()
+                    self._is_ending = True
+                    self.make_safe(self.rig)
                 self.finish(self.outcome)
             finally:
                 if self.rig is not None:
@@ -188,6 +213,7 @@ def deferred_interrupts() -> Iterator[list[int]]:
 
 def perform(procedure: BenchProcedure, watch: Callable[[], None] = lambda: None) -> None:
     """Run a procedure to its end, calling `watch` meanwhile. Ctrl-C is raised once all is safe."""
+    procedure.desk.on_question = functools.partial(terminal.ask, procedure.desk)
     with deferred_interrupts() as interrupts:
         running = Running(procedure)
         try:

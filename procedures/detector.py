@@ -7,7 +7,7 @@ import numpy as np
 from calibration.estimation.detector import MIN_POWERS, MIN_SPAN_DB, Spectrum, spectrum
 from calibration.modem.trace import Rejected
 from instruments.detector import watts
-from instruments.errors import InstrumentError, LinkError
+from instruments.errors import InstrumentError
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.detector_result import DetectorResult, dbm, from_spectra
@@ -131,15 +131,7 @@ class DetectorRun(BenchProcedure):
         )
         range_v, settled = bench.scope.range_v or 2 * _CREST * sheet_v, bool(bench.scope.range_v)
         for _ in range(_RANGE_TRIES):
-            try:
-                steps.rig.scope.set_range(range_v)
-            except LinkError:
-                raise
-            except InstrumentError as error:
-                raise RunError(
-                    f"A range of {range_v:.3g} V is out of reach ({error}). Check the cable and "
-                    "detector.gain_v_per_a, or set scope.range_v."
-                ) from error
+            steps.try_range(range_v)
             if settled:
                 return range_v
             # An imbalance of the diodes grows as the power, and shot noise as its root.

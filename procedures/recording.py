@@ -47,6 +47,7 @@ class RecordingProcedure(BenchProcedure):
         self.expected_records = 1
         self.codebooks = codebooks_of(bench)
         self.trail: Trail | None = None  # set by a display that wants to follow
+        self._unlogged: list[tuple[str, dict[str, object]]] = []
         self._variance = np.zeros(self.plan.subcarriers)
         self._bias: BiasKeeper | None = None
 
@@ -66,7 +67,10 @@ class RecordingProcedure(BenchProcedure):
         )
 
     def log(self, event: str, **details: object) -> None:
-        if self.capture is not None:
+        """Events from before a capture is open wait for it."""
+        self._unlogged.append((event, details))
+        while self._unlogged and self.capture is not None and not self.capture.is_closed:
+            event, details = self._unlogged.pop(0)
             self.capture.log(event, **details)
 
     def keep(self, record: Record) -> str:
@@ -96,7 +100,7 @@ class RecordingProcedure(BenchProcedure):
         """These frames are not kept: they were measured in neither x nor p."""
         self.report("Finding the LO's phase")
         for _ in range(_LO_PHASE_TRIES):
-            record = steps.frame(Kind.PILOT, steps.alice.pilot_frame())
+            record = steps.frame(Kind.PILOT, steps.alice.pilot_frame)
             error_rad = self._trim_lo_phase(record, self.analysis.front_end.receive(record), 1.0)
             self.log("lo_phase", error_rad=error_rad)
             if not abs(error_rad) > _LO_PHASE_SETTLED_RAD:
@@ -123,6 +127,7 @@ class RecordingProcedure(BenchProcedure):
 
     def calibrate_units(self, steps: Steps) -> None:
         """Take the dark and the shot-noise records, and set V_A."""
+        steps.rig.hold_to({})
         self.report("Setting the scope's range")
         range_v = steps.set_range()
         self.log("range", range_v=range_v)
@@ -139,6 +144,7 @@ class RecordingProcedure(BenchProcedure):
         self.report("Shot noise")
         self.keep_noise(steps.noise())
         self.log("snapshot", when="measuring", instruments=self.read_instruments())
+        steps.rig.hold_to(self.instruments)
 
     def pilot_phase(self, steps: Steps) -> None:
         """Estimate the gains, and choose the sub-channels that are to carry data."""
@@ -148,7 +154,7 @@ class RecordingProcedure(BenchProcedure):
         wanted, locked, rejection = self.bench.pilots.frames, 0, ""
         for _ in range(wanted + _EXTRA_PILOT_FRAMES):
             self._hold_bias()
-            rejection = self.keep(steps.frame(Kind.PILOT, steps.alice.pilot_frame()))
+            rejection = self.keep(steps.frame(Kind.PILOT, steps.alice.pilot_frame))
             locked += not rejection
             if locked == wanted:
                 break
@@ -169,9 +175,9 @@ class RecordingProcedure(BenchProcedure):
             groups = groups_of(self.bench, self.codebooks, self._variance > 0)
             if not groups:
                 raise RunError("Too few sub-channels are selected; lower detection.dimension.")
-            record = steps.frame(Kind.CODEWORDS, steps.alice.codeword_frame(groups))
+            record = steps.frame(Kind.CODEWORDS, lambda: steps.alice.codeword_frame(groups))
         else:
-            record = steps.frame(Kind.DATA, steps.alice.data_frame(self._variance))
+            record = steps.frame(Kind.DATA, lambda: steps.alice.data_frame(self._variance))
         rejection = self.keep(record)
         self.keep(steps.noise())
         return rejection

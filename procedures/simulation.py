@@ -1,6 +1,10 @@
 """Building the simulated bench that a bench file describes."""
 
+import functools
+
+from instruments import catalog
 from instruments.simulated.bench import SimulatedBench
+from instruments.simulated.server import Server
 from instruments.simulated.settings import Hardware
 from procedures.bench.hardware import SIMULATED
 from procedures.bench.layout import frame_plan
@@ -43,10 +47,17 @@ def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
         bins=range(plan.first_bin, plan.first_bin + plan.subcarriers),
         user_widths=tuple(int(user.band.sum()) for user in users_of(bench)),
     )
-    models = {name: (d.model, getattr(d, "port", 1)) for name, d in bench.devices.items()}
+    models = {
+        name: (catalog.twin_model(d.role, d.model), getattr(d, "port", 1))
+        for name, d in bench.devices.items()
+    }
     try:
-        return SimulatedBench(bench.simulation, hardware, models, first_port)
+        served = SimulatedBench(bench.simulation, hardware, models, first_port)
     except (OSError, OverflowError) as error:
         raise InputError(
             f"The simulated instruments cannot listen on loopback: {error}. Choose other ports."
         ) from error
+    for name, server in served.servers.items():
+        if isinstance(server, Server):
+            server.strikes = functools.partial(served.world.faults.strikes, instrument=name)
+    return served

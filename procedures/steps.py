@@ -36,26 +36,43 @@ class Steps:
         self._started_s, self._began_s = rig.clock(), time.monotonic()
         self._bob = SymbolSource(None if seed is None else seed + 2**64)
 
-    def configure(self) -> Setup:
-        """Send every setting that a run needs, with all outputs off."""
-        rig, bench = self.rig, self.bench
-        rig.attenuator.configure(bench.wavelength_m)
-        frequency_hz = bench.signal_laser.frequency_hz
+    def settings(self) -> dict[str, Callable[[], object]]:
+        """Return what sends each instrument the settings of a run, with its output off."""
+        rig, bench, parts = self.rig, self.bench, self.rig.instruments
+        frequency_hz, awg = bench.signal_laser.frequency_hz, bench.awg
         offset_hz = bench.lo_laser.trim_hz - bench.lo_offset_hz
-        rig.signal_laser.configure(frequency_hz, 0.0, bench.signal_laser.power_dbm)
-        rig.lo_laser.configure(frequency_hz, offset_hz, bench.lo_laser.power_dbm)
-        rig.awg.configure(self.plan.sample_rate_hz, bench.awg.amplitude_v, bench.awg.external_clock)
-        rig.power_meter.configure(bench.wavelength_m)
-        scope = bench.scope
-        self._rate_hz, samples = rig.scope.configure(
-            bench.scope_channels,
+        every: dict[str, Callable[[], object]] = {
+            "switch": lambda: parts["switch"].configure(bench.switch.blocked_port),
+            "attenuator": lambda: parts["attenuator"].configure(bench.wavelength_m),
+            "signal_laser": lambda: rig.signal_laser.configure(
+                frequency_hz, 0.0, bench.signal_laser.power_dbm
+            ),
+            "lo_laser": lambda: rig.lo_laser.configure(
+                frequency_hz, offset_hz, bench.lo_laser.power_dbm
+            ),
+            "awg": lambda: rig.awg.configure(
+                self.plan.sample_rate_hz, awg.amplitude_v, awg.external_clock
+            ),
+            "power_meter": lambda: rig.power_meter.configure(bench.wavelength_m),
+            "scope": self._configure_scope,
+        }
+        return {name: send for name, send in every.items() if name in parts}
+
+    def _configure_scope(self) -> None:
+        scope = self.bench.scope
+        self._rate_hz, self._samples = self.rig.scope.configure(
+            self.bench.scope_channels,
             scope.sample_rate_hz,
-            record_samples(bench, self.plan),
+            record_samples(self.bench, self.plan),
             scope.trigger_channel,
             scope.trigger_level_v,
         )
-        origin = "simulated" if bench.is_simulated else "instruments"
-        return Setup(bench, self.plan, self._rate_hz, samples, origin)
+
+    def configure(self) -> Setup:
+        for send in self.settings().values():
+            self.rig.retrying(send)
+        origin = "simulated" if self.bench.is_simulated else "instruments"
+        return Setup(self.bench, self.plan, self._rate_hz, self._samples, origin)
 
     def set_range(self) -> float:
         """Set one range for all records: that of a lossless link, scaled by the shot noise seen."""
@@ -73,7 +90,7 @@ class Steps:
         )
         rig.lo_laser.set_output(True)
         for _ in range(_RANGE_TRIES):
-            self._try_range(range_v)
+            self.try_range(range_v)
             traces = self.noise(Kind.SHOT).traces
             needed_v = 2.1 * max(
                 abs(t.mean_code * t.volts_per_code + t.offset_v)
@@ -84,11 +101,11 @@ class Steps:
                 raise RunError("The scope sees no noise at all; check scope.channel and the cable.")
             range_v, settled = needed_v, 0.5 < needed_v / range_v < 2
             if settled:
-                self._try_range(range_v)
+                self.try_range(range_v)
                 return range_v
         raise RunError("The detector's noise does not hold still; set scope.range_v by hand.")
 
-    def _try_range(self, range_v: float) -> None:
+    def try_range(self, range_v: float) -> None:
         try:
             self.rig.scope.set_range(range_v)
         except LinkError:
@@ -123,13 +140,22 @@ class Steps:
         return self.noise(Kind.DARK)
 
     def noise(self, kind: Kind = Kind.SHOT) -> Record:
-        self.checkpoint()
-        self.rig.attenuator.set_shutter(False)
-        self.rig.scope.arm(triggered=False)
-        return self._fetch(kind, None)
+        def take() -> Record:
+            self.checkpoint()
+            self.rig.check_unchanged()
+            self.rig.attenuator.set_shutter(False)
+            self.rig.scope.arm(triggered=False)
+            return self._fetch(kind, None)
 
-    def frame(self, kind: Kind, sent: Sent) -> Record:
+        return self.rig.retrying(take)
+
+    def frame(self, kind: Kind, compose: Callable[[], Sent]) -> Record:
+        """After a fault a new frame is composed: a repeat would give an eavesdropper two copies."""
+        return self.rig.retrying(lambda: self._send(kind, compose()))
+
+    def _send(self, kind: Kind, sent: Sent) -> Record:
         self.checkpoint()
+        self.rig.check_unchanged()
         field = self.alice.field(sent)
         field *= np.float32(1 / self._field_scale)
         self.rig.modulator.load(field)

@@ -100,6 +100,8 @@ class Twin:
     identity: ClassVar[str]
     terminator: ClassVar[bytes] = b"\n"
     indices: ClassVar[Sequence[int]] = (1,)
+    preamble_query: ClassVar[str] = ""  # of a scope: the header that asks for a record's scaling
+    echoes_headers = False  # as another program may have left a scope
 
     def __init__(self) -> None:
         self.lock = threading.RLock()

@@ -4,9 +4,10 @@ import contextlib
 import re
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from instruments.simulated.scpi import Twin
+from instruments.simulated.wire import Wire
 
 LOOPBACK = "127.0.0.1"
 _MAX_TEXT_BYTES = 2**16
@@ -67,6 +68,7 @@ class Server:
 
     def __init__(self, twin: Twin, port: int = 0) -> None:
         self.twin = twin
+        self.strikes: Callable[[str], bool] = lambda _: False  # whether a fault happens now
         self._listener = socket.create_server((LOOPBACK, port))
         self._port = self._listener.getsockname()[1]
         self.address = f"TCPIP0::{LOOPBACK}::{self._port}::SOCKET"
@@ -88,12 +90,12 @@ class Server:
 
     def _serve(self, link: socket.socket) -> None:
         reader = _Reader(link, self.twin.terminator)
+        wire = Wire(link, self.twin, lambda kind: self.strikes(kind))
         with link, contextlib.suppress(OSError):
             while True:
-                replies = [self.twin.execute(*command) for command in reader.message()]
-                parts = [r.encode() if isinstance(r, str) else r for r in replies if r is not None]
-                if parts:
-                    link.sendall(b";".join(parts) + self.twin.terminator)
+                replies = [wire.execute(*command) for command in reader.message()]
+                if parts := [reply for reply in replies if reply is not None]:
+                    wire.send(b";".join(parts))
         self._links.discard(link)
 
     def close(self) -> None:

@@ -13,6 +13,30 @@ class Echo(Section):
     delay_s: float = Field(gt=0, le=2e-7)
 
 
+class Fault(Section):
+    kind: Literal[
+        "late-reply", "lost-reply", "garbled-reply", "endless-reply", "dropped-link", "reset",
+        "dropped-block", "slow-block", "indefinite-block", "empty-block", "no-terminator",
+        "short-preamble", "header-mode", "missing-trigger", "overload", "no-lock",
+    ]  # fmt: skip
+    instrument: (
+        Literal[
+            "signal_laser",
+            "lo_laser",
+            "awg",
+            "bias_supply",
+            "attenuator",
+            "switch",
+            "power_meter",
+            "scope",
+        ]
+        | None
+    ) = None
+    after: int = Field(default=0, ge=0)
+    times: int = Field(default=1, ge=1)
+    probability: float = Field(default=1.0, gt=0, le=1)
+
+
 class Simulation(Section):
     """The optics behind simulated instruments. A real bench ignores this table."""
 
@@ -78,6 +102,8 @@ class Simulation(Section):
     extinction_db: float = Field(default=45.0, ge=0)
     """Of each arm; what it lets through no bias can null."""
     meter_noise_w: float = Field(default=2e-11, ge=0)
+    faults: tuple[Fault, ...] = Field(default=(), max_length=64)
+    """Such as [{ kind = "dropped-block", instrument = "scope", after = 5, times = 2 }]."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from instruments.detector import LIGHT_SPEED, PLANCK
 from instruments.simulated import channel
+from instruments.simulated.faults import Faults
 from instruments.simulated.receiver import Detection, Light, Timebase
 from instruments.simulated.settings import Hardware, Simulation
 from instruments.simulated.transmitter import modulate
@@ -42,6 +43,7 @@ class World:
     def __init__(self, truth: Simulation, hardware: Hardware) -> None:
         self.truth = truth
         self.hardware = hardware
+        self.faults = Faults(truth.faults, truth.seed)
         self.lasers = {"signal_laser": Emission(), "lo_laser": Emission()}
         self.loop: Drive | None = None
         self.supply_v: dict[int, float] = {}

@@ -14,6 +14,7 @@ from procedures.bench.limits import check_bench
 from procedures.bench.model import Bench
 from procedures.bias import BiasRun
 from procedures.calibration_run import CalibrationRun
+from procedures.checking import CheckRun
 from procedures.detector import DetectorRun
 from procedures.errors import Aborted
 from procedures.files import check_new, fresh_name
@@ -31,6 +32,7 @@ PROCEDURES: dict[str, Callable[[Bench, Path], BenchProcedure]] = {
     "Monitor": lambda bench, folder: Monitor(bench, fresh_name("monitor", "", folder)),
     "Detector": lambda bench, _: DetectorRun(bench),
     "Modulator bias": lambda bench, _: BiasRun(bench),
+    "Check": lambda bench, _: CheckRun(bench),
     MAKE_SAFE: lambda bench, _: MakeSafe(bench),
 }
 

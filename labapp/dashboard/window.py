@@ -16,20 +16,23 @@ from labapp.dashboard.controls import Controls
 from labapp.dashboard.docks import Docks
 from labapp.dashboard.form import Form
 from labapp.dashboard.headline import Banner, Headline
+from labapp.dashboard.prompt import Prompt
 from labapp.dashboard.runner import Runner
 from labapp.dashboard.widgets import Label, Table, button
-from labapp.wording import instrument_rows, result_rows
+from labapp.wording import finding_rows, instrument_rows, result_rows
 from procedures.analysis.trail import View
 from procedures.bench.loading import load_bench
 from procedures.bench.model import Bench
 from procedures.bench.template import bench_toml
 from procedures.bias import BiasRun
+from procedures.checking import CheckRun
 from procedures.detector import DetectorRun
 from procedures.errors import InputError, RunError
 from procedures.files import create
 from procedures.viewing import Viewer
 
 _POLL_MS = 20
+_WITHOUT_PLOTS = BiasRun, CheckRun, DetectorRun
 _SAFE_STYLE = "background: #b83c00; color: white; font-size: 17px; font-weight: bold; padding: 7px"
 
 
@@ -43,6 +46,7 @@ class Window(QtWidgets.QMainWindow):
         self.headline, self.docks, self.bar = Headline(), Docks(), CaptureBar()
         self.message = Banner("#b83c00", "white")
         self.dismiss = button("Dismiss", lambda: self._tell(""))
+        self.prompt = Prompt(self.runner)
         self.form = Form(bench)
         self.controls = Controls(self.form, self.runner, self.complain)
         self.summary, self.instruments = Table(), Table()
@@ -95,8 +99,9 @@ class Window(QtWidgets.QMainWindow):
         grid.addWidget(self.headline, 0, 0, 1, 2)
         grid.addWidget(self.message, 1, 0)
         grid.addWidget(self.dismiss, 1, 1)
-        grid.addWidget(self._splitter, 2, 0, 1, 2)
-        grid.setRowStretch(2, 1)
+        grid.addWidget(self.prompt, 2, 0, 1, 2)
+        grid.addWidget(self._splitter, 3, 0, 1, 2)
+        grid.setRowStretch(3, 1)
         grid.setColumnStretch(0, 1)
         self.setCentralWidget(page)
         status = QtWidgets.QStatusBar()
@@ -197,7 +202,10 @@ class Window(QtWidgets.QMainWindow):
     def refresh(self) -> None:
         """Draw the newest view. Those that came in between are skipped; their data are in it."""
         runner, viewer = self.runner, self.bar.viewer
+        was_busy = runner.is_busy
         runner.poll()
+        if was_busy and not runner.is_busy and isinstance(runner.procedure, _WITHOUT_PLOTS):
+            self.tabs.setCurrentWidget(self.summary)
         if self._closing and not runner.is_busy:
             self.close()
             return
@@ -206,7 +214,7 @@ class Window(QtWidgets.QMainWindow):
         if viewer and viewer.error:
             self.complain(viewer.error)
             viewer.error, viewer.fraction = None, 1.0
-        for part in (self.controls, self.bar, self.browser):
+        for part in (self.controls, self.prompt, self.bar, self.browser):
             part.refresh()
         view = (viewer or runner.trail).view
         is_live = runner.is_busy and getattr(runner.procedure, "trail", None) is not None
@@ -243,6 +251,8 @@ class Window(QtWidgets.QMainWindow):
         if isinstance(procedure, DetectorRun) and (found := procedure.result):
             each = (optics_wording.detector_rows(d, found.noise_unit) for d in found.detectors)
             return [*optics_wording.lo_advice(found), *(row for rows in each for row in rows)]
+        if isinstance(procedure, CheckRun) and not self.runner.is_busy and not procedure.error:
+            return finding_rows(procedure.findings.values())
         if isinstance(procedure, BiasRun) and (bias := procedure.result):
             return optics_wording.bias_settings(bias) + optics_wording.bias_rows(bias)
         if not (result := self.view.result):

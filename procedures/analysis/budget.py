@@ -27,7 +27,10 @@ def noise_budget(
         / np.pi
         for tone, field in powers(bench).tone_fields(plan).items()
     }
-    bits = catalog.driver_class("awg", bench.awg.model).limits.bits
+    try:
+        bits = catalog.driver_class("awg", bench.awg.model).limits.bits
+    except LookupError:  # a lab's own driver, which is not installed here
+        bits = math.nan
     quantisation = (powers(bench).peak_field(plan) / 2 ** (bits - 1)) ** 2 / (
         3 * plan.sample_rate_hz
     )

@@ -21,11 +21,15 @@ class Device(Section):
 
     @field_validator("model")
     @classmethod
-    def _known(cls, model: str) -> str:
+    def _spelt(cls, model: str) -> str:
         try:
             return catalog.spelling(cls.role, model)
-        except LookupError as error:
-            raise ValueError(str(error)) from None
+        except LookupError:
+            return model.strip()  # a capture must open where its lab's own driver is missing
+
+    @property
+    def is_manual(self) -> bool:
+        return self.model == catalog.MANUAL
 
     @field_validator("address")
     @classmethod
@@ -120,6 +124,22 @@ class Attenuator(Device):
     port: int = Field(default=1, ge=1, le=4)
 
 
+class Switch(Device):
+    """An optional optical switch before the tap. It then blocks the signal for noise records."""
+
+    role = "switch"
+
+    model: str = "none"
+    port: int = Field(default=1, ge=1, le=16)
+    """The output that leads on to the channel."""
+    blocked_port: int = Field(default=2, ge=1, le=16)
+    """An output that ends in a beam dump."""
+
+    @property
+    def is_absent(self) -> bool:
+        return self.model.lower() == "none"
+
+
 class PowerMeter(Device):
     """On a tap at Alice's output."""
 
@@ -172,3 +192,9 @@ class Visa(Section):
     backend: str = Field(default="@py", max_length=500)
     """Either "@py" for pyvisa-py, or "@ivi" for the VISA library of Keysight or NI."""
     timeout_s: float = Field(default=5.0, ge=0.05, le=600)
+    retries: int = Field(default=3, ge=0, le=10)
+    """How often a step is tried again after a fault of the link."""
+    log_file: str | None = Field(
+        default=None, pattern=r"\.log$", max_length=4096, examples=["visa.log"]
+    )
+    """All traffic is added to this file, without the contents of waveforms."""

@@ -13,6 +13,7 @@ from procedures.errors import InputError
 
 def check_bench(bench: Bench) -> FramePlan:
     """Refuse an unsafe or impossible bench; return the frame that it sends."""
+    _check_drivers(bench)
     _check_wiring(bench)
     _check_light(bench)
     _check_voltages(bench)
@@ -22,8 +23,22 @@ def check_bench(bench: Bench) -> FramePlan:
     return plan
 
 
+def _check_drivers(bench: Bench) -> None:
+    for name, device in bench.devices.items():
+        try:
+            catalog.driver_class(device.role, device.model)
+        except LookupError as error:
+            raise InputError(f"{name}.model = {device.model[:60]}: {error}.") from None
+    by_hand = bench.power_meter.is_manual or bench.bias_supply.is_manual
+    if by_hand and bench.modulator.bias_control == "auto":
+        raise InputError(
+            'modulator.bias_control = "auto" takes hundreds of steps, too many for a manual meter '
+            'or supply; choose "fixed".'
+        )
+
+
 def _check_wiring(bench: Bench) -> None:
-    devices = bench.devices
+    devices = {name: device for name, device in bench.devices.items() if not device.is_manual}
     simulated = [name for name, device in devices.items() if device.address == SIMULATED]
     if simulated and len(simulated) < len(devices):
         raise InputError(
@@ -31,8 +46,11 @@ def _check_wiring(bench: Bench) -> None:
             "give every instrument its address."
         )
     signal, lo = bench.signal_laser, bench.lo_laser
-    if not simulated and (signal.address, signal.port) == (lo.address, lo.port):
+    both_remote = not (simulated or signal.is_manual or lo.is_manual)
+    if both_remote and (signal.address, signal.port) == (lo.address, lo.port):
         raise InputError("lo_laser.address and lo_laser.port name the signal laser; change one.")
+    if bench.switch.port == bench.switch.blocked_port:
+        raise InputError("switch.blocked_port is switch.port; choose an output that blocks.")
     if len(set(bench.bias_supply.channels)) < 3:
         raise InputError(
             "bias_supply.channels names a channel twice; each electrode needs its own."

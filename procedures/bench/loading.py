@@ -10,6 +10,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from instruments import catalog
 from procedures.bench.model import Bench
 from procedures.errors import InputError
 from procedures.files import UNREADABLE, read_text
@@ -26,7 +27,13 @@ def load_bench(path: str | Path | None = None, settings: Overrides = ()) -> Benc
     """Read a bench file, or take the simulated bench, and apply `section.key=value` settings."""
     if path is None:
         return _validated({}, settings)
-    return _validated(_read_tables(Path(path)), settings, f"{path}: ")
+    bench = _validated(_read_tables(Path(path)), settings, f"{path}: ")
+    for name, device in bench.devices.items():
+        try:
+            catalog.spelling(device.role, device.model)
+        except LookupError as error:
+            raise InputError(f"{name}.model = {device.model[:60]}: {error}.") from None
+    return bench
 
 
 def _read_tables(path: Path) -> dict[str, Any]:

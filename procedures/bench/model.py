@@ -29,6 +29,7 @@ class Bench(Section):
     bias_supply: hardware.BiasSupply = hardware.BiasSupply()
     lo_phase: hardware.LoPhase = hardware.LoPhase()
     attenuator: hardware.Attenuator = hardware.Attenuator()
+    switch: hardware.Switch = hardware.Switch()
     power_meter: hardware.PowerMeter = hardware.PowerMeter()
     detector: hardware.Detector = hardware.Detector()
     scope: hardware.Scope = hardware.Scope()
@@ -40,11 +41,19 @@ class Bench(Section):
         devices = {name: table for name, table in self if isinstance(table, hardware.Device)}
         if self.modulator.bias_control == "manual" and not self.is_homodyne:
             del devices["bias_supply"]
+        if self.switch.is_absent:
+            del devices["switch"]
         return devices
 
     @property
     def is_simulated(self) -> bool:
-        return any(device.address == hardware.SIMULATED for device in self.devices.values())
+        return any(
+            d.address == hardware.SIMULATED and not d.is_manual for d in self.devices.values()
+        )
+
+    @property
+    def needs_operator(self) -> bool:
+        return any(device.is_manual for device in self.devices.values())
 
     @property
     def wavelength_m(self) -> float:

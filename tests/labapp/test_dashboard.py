@@ -301,3 +301,13 @@ def test_without_a_display_or_a_plugin_it_says_what_to_install(variables, advice
     done = subprocess.run(command, env=bare | variables, capture_output=True, text=True)
     assert done.returncode == 1
     assert advice in done.stderr
+
+
+def test_the_operator_answers_in_the_window(window, queue, click, until):
+    window.form.put("lo_laser.model", "manual")
+    queue("Identify and switch off")
+    until(window.prompt.isVisible)
+    assert "lo_laser: switch the light off" in window.prompt.question.text()
+    click(window.prompt.done)
+    until(lambda: is_done(window))
+    assert window.runner.procedure.outcome == "finished"

@@ -31,7 +31,7 @@ class ScopeTwin(Twin, abc.ABC):
 
     def _triggered(self, drive: Drive) -> None:
         with self.lock:
-            if self.armed:
+            if self.armed and not self._world.faults.strikes("missing-trigger", "scope"):
                 self.acquire(drive)
 
     def acquire(self, drive: Drive | None = None) -> None:
@@ -68,6 +68,7 @@ def nearest_rate(request: Request, rates_hz: tuple[float, ...]) -> float:
 
 class Infiniium(ScopeTwin):
     identity = "KEYSIGHT TECHNOLOGIES,DSOS204A,SIMULATED,06.30.00701"
+    preamble_query = r"WAV(EFORM)?:PRE(AMBLE)?\?"
     _RATES_HZ = (250e6, 500e6, 1e9, 1.25e9, 2e9, 2.5e9, 4e9, 5e9, 10e9, 20e9)
 
     def __init__(self, world: World, name: str, port: int) -> None:

@@ -1,0 +1,40 @@
+"""The command for first contact with a bench."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labapp.commands.options import BenchFile, Json, Settings
+from procedures.errors import RunError
+
+
+def check(
+    bench: BenchFile = None,
+    settings: Settings = None,
+    log: Annotated[
+        Path | None, typer.Option(metavar="FILE.log", help="Add all instrument traffic to a file.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Test each connection and the settings of a run. It switches all outputs off."""
+    from labapp import console
+    from labapp.wording import finding_rows
+    from procedures.bench.loading import load_bench
+    from procedures.checking import CheckRun
+
+    logged = [f"visa.log_file={log}"] if log else []
+    procedure = CheckRun(load_bench(bench, [*(settings or ()), *logged]))
+    findings = list(procedure.findings.values())
+    try:
+        console.perform_with_progress(procedure)
+    except RunError:
+        if not procedure.unsafe:
+            raise
+    if as_json:
+        console.print_json(findings)
+    else:
+        console.print_table(finding_rows(findings))
+    procedure.raise_failure()
+    if failed := [finding.name for finding in findings if not finding.ok]:
+        raise RunError(f"Mend {', '.join(failed)}, and check again.")

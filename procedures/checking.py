@@ -1,0 +1,96 @@
+"""First contact: trying each instrument on its own, with every output off."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.errors import InstrumentError
+from procedures.base import BenchProcedure
+from procedures.bench.model import Bench
+from procedures.bench.users import codebooks_of
+from procedures.errors import RunError
+from procedures.rig import Rig
+from procedures.steps import Steps
+
+
+@dataclass
+class Finding:
+    name: str
+    model: str
+    address: str | None
+    identity: str | None = None
+    ok: bool = True
+    message: str = ""
+
+
+class CheckRun(BenchProcedure):
+    """It goes on past a failure, so that one try shows all that is wrong."""
+
+    def __init__(self, bench: Bench) -> None:
+        super().__init__(bench)
+        codebooks_of(bench)
+        self.findings = {
+            name: Finding(name, device.model, None if device.is_manual else device.address)
+            for name, device in bench.devices.items()
+        }
+
+    def _attempt(self, name: str, action: Callable[[], object]) -> None:
+        finding = self.findings[name]
+        if finding.address is None:
+            finding.message = "set by hand, so not checked"
+        elif finding.ok:
+            self.sleep(0)
+            try:
+                action()
+            except (InstrumentError, RunError) as error:
+                finding.ok, finding.message = False, str(error).removeprefix(f"{name}: ")
+
+    def connect(self, rig: Rig) -> None:
+        rig.retrying.retries = 0  # a fault that passes is worth knowing of too
+        rig.wait_with(self.sleep)
+        for name, instrument in rig.instruments.items():
+            self.report(f"Connecting to {name}")
+            self._attempt(name, instrument.identify)
+            self.findings[name].identity = instrument.identity or None
+
+    def measure(self, steps: Steps) -> None:
+        rig, range_v = steps.rig, self.bench.scope.range_v
+
+        def record() -> None:
+            if range_v is not None:
+                steps.try_range(range_v)
+            rig.scope.arm(triggered=False)
+            rig.scope.fetch()
+
+        def electrodes() -> None:
+            for each in rig.electrodes.values():
+                each.make_safe()
+            if rig.bias:
+                # With the outputs off, the supply only stores the voltages.
+                for channel, volts in zip(
+                    rig.bias.channels, self.bench.modulator.bias_v, strict=True
+                ):
+                    rig.bias.supply.set_voltage(channel, volts)
+                    rig.bias.supply.set_voltage(channel, 0.0)
+
+        uses: dict[str, Callable[[], object]] = {
+            "awg": lambda: rig.awg.load(np.zeros(self.plan.samples, np.complex64)),
+            "power_meter": rig.power_meter.read_power_w,
+            "scope": record,
+        }
+        trials = [*steps.settings().items(), *uses.items()]
+        trials += [("bias_supply", electrodes)] * bool(rig.electrodes)
+        for done, (name, action) in enumerate(trials):
+            self.report(f"Trying {name}", done / len(trials))
+            self._attempt(name, action)
+
+    def make_safe(self, rig: Rig) -> None:
+        """What never answered, or is set by hand, is among the findings and was not touched."""
+        for name in [
+            name for name, found in self.findings.items() if not (found.identity and found.address)
+        ]:
+            del rig.instruments[name]
+            if name == "bias_supply":
+                rig.electrodes.clear()
+        super().make_safe(rig)
