@@ -8,7 +8,19 @@ from typing import Annotated, NoReturn
 import typer
 
 from instruments.errors import InstrumentError
-from labapp.commands import bench, bias, detector, display, keyrate, monitor, offline, sweep, verify
+from labapp.commands import (
+    bench,
+    bias,
+    check,
+    detector,
+    display,
+    keyrate,
+    monitor,
+    offline,
+    recover,
+    sweep,
+    verify,
+)
 from procedures.errors import Aborted, InputError, RunError
 
 app = typer.Typer(
@@ -26,12 +38,14 @@ for _command in (
     detector.detector,
     bias.bias,
     bench.init,
+    check.check,
     bench.simulate,
     display.gui,
     offline.reprocess,
     display.report,
     display.export,
     offline.inspect,
+    recover.recover,
     offline.waveform,
     offline.import_,
     keyrate.keyrate,

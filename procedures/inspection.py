@@ -17,9 +17,11 @@ def describe(path: Path) -> dict[str, Any]:
     with open_capture(path) as capture:
         setup, events = capture.setup, capture.events()
         kinds = Counter(capture.kind(number) for number in range(len(capture)))
-        snapshot: dict[str, Any] = next(
-            (e["instruments"] for e in events if e.get("event") == "snapshot"), {}
+        snapshot: object = next(
+            (e.get("instruments") for e in events if e.get("event") == "snapshot"), {}
         )
+        # The log has no checksum, so an event may have any form.
+        states = snapshot.items() if isinstance(snapshot, dict) else ()
         return {
             "format": layout.FORMAT,
             "format_version": capture.format_version,
@@ -34,7 +36,7 @@ def describe(path: Path) -> dict[str, Any]:
             "sample_rate_hz": setup.sample_rate_hz,
             "raw": capture.has_raw,
             "records": {kind.name.lower() if kind else "damaged": n for kind, n in kinds.items()},
-            "instruments": {name: state.get("identity") for name, state in snapshot.items()},
+            "instruments": {name: s.get("identity") for name, s in states if isinstance(s, dict)},
             "bench": setup.bench.model_dump(),
             "events": events,
         }

@@ -1,6 +1,8 @@
 """The datasets of a capture. `docs/capture-format.md` describes them for other programs."""
 
-from dataclasses import dataclass, fields
+import math
+import zlib
+from dataclasses import astuple, dataclass, fields
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from procedures.records import Kind, Setup
 
 FORMAT = "labapp capture"
 VERSION = 1
+STATUSES = ("running", "finished", "aborted", "failed")
+DAMAGED = "it is damaged: "  # how the rejection of a damaged record begins
+LOG_CHUNK_BYTES = 2**14
 LOCK_FIELDS = tuple(field.name for field in fields(Lock))
 
 INDEX = np.dtype(
@@ -45,7 +50,14 @@ class Array:
 
     @property
     def nbytes(self) -> int:
-        return int(np.prod(self.shape)) * np.dtype(self.dtype).itemsize
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+
+def setup_checksum(bench_json: bytes, setup: Setup) -> int:
+    """Return the CRC-32 of what holds for every record. HDF5 guards only some of it."""
+    numbers = [setup.sample_rate_hz, setup.samples, *astuple(setup.plan)]
+    parts = [bench_json, setup.origin.encode(), np.array(numbers, "<f8").tobytes()]
+    return zlib.crc32(b"".join(parts + [codebook.tobytes() for codebook in setup.codebooks]))
 
 
 def arrays(setup: Setup) -> dict[str, Array]:

@@ -16,12 +16,12 @@ from calibration.modem.receiver import Lock
 from calibration.modem.trace import Trace
 from procedures.bench.layout import MAX_FRAME_SAMPLES, checked_plan
 from procedures.bench.loading import stored_bench
-from procedures.capture import layout
+from procedures.capture import hdf5, layout
 from procedures.errors import InputError
 from procedures.files import input_size
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
-_HDF5_FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError, IndexError, AttributeError)
+_MAX_SETUP_BYTES = 2**22
 _MAX_LOG_BYTES = 2**28
 
 
@@ -35,9 +35,30 @@ def open_capture(path: str | Path) -> "Capture":
 
 
 def is_capture(path: Path) -> bool:
-    with contextlib.suppress(*_HDF5_FAULTS), h5py.File(path, "r", swmr=True) as file:
-        return _text(file.attrs["format"]) == layout.FORMAT
-    return False
+    """Return whether a file is a capture, or may be what a crash or damage left of one."""
+    if not input_size(path):
+        return path.suffix == ".h5"
+    try:
+        with hdf5.open_shared(path) as file:
+            return "format" in file.attrs and _text(file.attrs["format"]) == layout.FORMAT
+    except hdf5.FAULTS:
+        return bool(h5py.is_hdf5(path))
+
+
+def _unopened(path: Path, error: Exception) -> str:
+    """Return why HDF5 cannot open a file."""
+    if not path.stat().st_size:
+        return "is empty: its run was cut off before the first record, or a copy failed."
+    if hdf5.superblock(path).is_unshared:
+        return (
+            "was not closed by the program that wrote it. If it is a capture, its run was cut "
+            "off before the first record, or is just beginning."
+        )
+    if "already open" in str(error):
+        return "is being recorded or read by this program; wait for the end."
+    if h5py.is_hdf5(path):
+        return "is damaged or incomplete; copy it again."
+    return "is not a labapp capture. `labapp import` makes one from scope files."
 
 
 def _text(value: object) -> str:
@@ -45,37 +66,31 @@ def _text(value: object) -> str:
 
 
 class Capture:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, salvage: bool = False) -> None:
+        """With `salvage`, a file that has lost its end is opened too."""
+        self.path, self._salvage = path, salvage
         self._open()
 
     def _open(self) -> None:
         path = self.path
         input_size(path)
         try:
-            # Only this mode opens a file whose writer lives, or was killed.
-            self._file = h5py.File(path, "r", swmr=True, rdcc_nbytes=0)
-        except _HDF5_FAULTS as error:
-            if "already open" in str(error):
-                raise InputError(
-                    f"{path} is being recorded by this program; wait for its end."
-                ) from error
-            if h5py.is_hdf5(path):
-                raise InputError(f"{path} is damaged or incomplete; copy it again.") from error
-            raise InputError(
-                f"{path} is not a labapp capture. `labapp import` makes one from scope files."
-            ) from error
+            self._file = hdf5.open_shared(path)
+        except hdf5.FAULTS as error:
+            raise InputError(f"{path} {_unopened(path, error)}") from error
         try:
             self._load()
-        except _HDF5_FAULTS as error:
+        except (*hdf5.FAULTS, RecursionError) as error:
             self.close()
             if isinstance(error, InputError):
                 raise
-            raise InputError(f"{path} is damaged: its description cannot be read.") from error
+            raise InputError(
+                f"{path} is damaged or incomplete: its description cannot be read; copy it again."
+            ) from error
 
     def _load(self) -> None:
-        file, attributes = self._file, self._file.attrs
-        if _text(attributes.get("format")) != layout.FORMAT:
+        attributes = self._file.attrs
+        if "format" not in attributes or _text(attributes["format"]) != layout.FORMAT:
             raise InputError(
                 f"{self.path} is HDF5, but not a labapp capture. If a scope saved it, use "
                 "`labapp import`."
@@ -88,36 +103,61 @@ class Capture:
                 f"{self.software_version}; this one reads up to {layout.VERSION}. Upgrade labapp."
             )
         self.created_utc = _text(attributes["created_utc"])
-        stored = file["frame_plan"].attrs
-        self.setup = Setup(
-            bench=stored_bench(json.loads(file["bench"][()]), self.path),
+        self.setup = self._read_setup()
+        # In this order: what the status promises is in the index, and that in the arrays.
+        status = _text(self._small("status")[0])
+        self.status = status if status in layout.STATUSES else "running"
+        self._index = self._growing("records", (), layout.INDEX)
+        self._log = self._growing("log", (), "u1", layout.LOG_CHUNK_BYTES)
+        self._arrays = {
+            name: self._growing(name, array.shape, array.dtype)
+            for name, array in layout.arrays(self.setup).items()
+        }
+        length = hdf5.superblock(self.path).length
+        self._bytes = self.path.stat().st_size
+        # A full disk leaves a short file too, but never with this status.
+        if self.status == "finished" and self._bytes < length and not self._salvage:
+            raise InputError(
+                f"{self.path} is incomplete: it has {self._bytes} of its {length} bytes. Copy it "
+                "again, or save what is left with `labapp recover`."
+            )
+        self._count = min(len(self._index), self._bytes // layout.INDEX.itemsize)
+        if self._count and not self._is_finished(self._count - 1):
+            self._count -= 1
+
+    def _read_setup(self) -> Setup:
+        attributes, stored = self._file.attrs, self._file["frame_plan"].attrs
+        bench_json, users = bytes(self._small("bench")), len(self._file.get("codebooks", ()))
+        setup = Setup(
+            bench=stored_bench(json.loads(bench_json), self.path),
             plan=checked_plan({f.name: stored[f.name].item() for f in fields(FramePlan)}),
             sample_rate_hz=float(attributes["sample_rate_hz"]),
             samples=int(attributes["record_samples"]),
             origin=_text(attributes["origin"]),
-            codebooks=tuple(
-                self._codebook(file[f"codebooks/{user}"])
-                for user in range(len(file.get("codebooks", ())))
-            ),
+            codebooks=tuple(self._small(f"codebooks/{user}") for user in range(users)),
         )
-        # In this order: what the status promises is in the index, and that in the arrays.
-        self.status = _text(file["status"][0])
-        self._index, self._log = file["records"], file["log"]
-        self._arrays = {name: file[name] for name in layout.arrays(self.setup)}
-        for name, array in layout.arrays(self.setup).items():
-            if (file[name].shape[1:], file[name].dtype) != (array.shape, array.dtype):
-                raise ValueError(name)
-        if not (0 < self.setup.samples <= 8 * MAX_FRAME_SAMPLES and self.setup.sample_rate_hz > 0):
-            raise ValueError("samples")
-        self._count = min(len(self._index), self.path.stat().st_size // layout.INDEX.itemsize)
-        if self._count and not self._is_finished(self._count - 1):
-            self._count -= 1
+        if not (
+            attributes["setup_crc32"] == layout.setup_checksum(bench_json, setup)
+            and 0 < setup.samples <= 8 * MAX_FRAME_SAMPLES
+            and 0 < setup.sample_rate_hz < math.inf
+            and all(book.ndim == 2 and np.isfinite(book).all() for book in setup.codebooks)
+        ):
+            raise ValueError("setup")
+        return setup
 
-    @staticmethod
-    def _codebook(stored: h5py.Dataset) -> np.ndarray:
-        if stored.ndim != 2 or stored.size > 2**18 or not np.isfinite(stored[()]).all():
-            raise ValueError("codebook")
-        return np.asarray(stored[()])
+    def _small(self, name: str) -> np.ndarray:
+        stored = hdf5.own_dataset(self._file, name)
+        if stored.chunks or stored.nbytes > min(_MAX_SETUP_BYTES, self.path.stat().st_size):
+            raise ValueError(name)
+        return stored[()]
+
+    def _growing(
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype | str, rows: int = 1
+    ) -> h5py.Dataset:
+        stored = hdf5.own_dataset(self._file, name)
+        if (stored.shape[1:], stored.dtype, stored.chunks) != (shape, dtype, (rows, *shape)):
+            raise ValueError(name)
+        return stored
 
     def refresh(self) -> None:
         """See what the writer has added since."""
@@ -126,10 +166,12 @@ class Capture:
         self._open()
 
     def _is_finished(self, number: int) -> bool:
-        try:
+        """Only a crash or a full disk leaves half a row. After an orderly end, it is damage."""
+        if self.status in ("finished", "aborted"):
+            return True
+        with contextlib.suppress(*hdf5.FAULTS):
             return bool(self._index[number]["number"])
-        except _HDF5_FAULTS:
-            return self.status == "finished"
+        return False
 
     def __len__(self) -> int:
         return self._count
@@ -149,17 +191,20 @@ class Capture:
 
     def kind(self, number: int) -> Kind | None:
         """Return what a record is, or None if its index row is damaged."""
-        with contextlib.suppress(*_HDF5_FAULTS):
+        with contextlib.suppress(*hdf5.FAULTS):
             return Kind(self._index[number]["kind"])
         return None
 
     def events(self) -> list[dict[str, Any]]:
         """Return the log: snapshots, calibrations, faults. A line cut by a crash is left out."""
-        events = []
-        with contextlib.suppress(*_HDF5_FAULTS):
-            for line in self._log[:_MAX_LOG_BYTES].tobytes().splitlines():
-                with contextlib.suppress(ValueError):
-                    events.append(json.loads(line))
+        events, text = [], bytearray()
+        step = layout.LOG_CHUNK_BYTES
+        for start in range(0, min(self._log.size, self._bytes, _MAX_LOG_BYTES), step):
+            with contextlib.suppress(*hdf5.FAULTS):
+                text += self._log[start : start + step].tobytes()
+        for line in text.splitlines():
+            with contextlib.suppress(ValueError, RecursionError):
+                events.append(json.loads(line))
         return [event for event in events if isinstance(event, dict)]
 
     def last_event(self, name: str, **matching: object) -> dict[str, Any]:
@@ -168,32 +213,47 @@ class Capture:
         found = (e for e in reversed(self.events()) if all(e.get(k) == v for k, v in wanted))
         return next(found, {})
 
-    def _entry(self, name: str, number: int) -> np.ndarray:
+    def _entry(self, name: str, number: int, may_be_zero: bool = False) -> np.ndarray:
+        stored = self._index if name == "records" else self._arrays[name]
+        if math.prod(stored.chunks) * stored.dtype.itemsize > self._bytes:
+            raise DamagedRecord(f"{layout.DAMAGED}/{name} is missing")
         try:
-            entry = (self._index if name == "records" else self._arrays[name])[number]
-        except _HDF5_FAULTS as error:
-            raise DamagedRecord(f"it is damaged: /{name} fails its checksum") from error
+            entry = stored[number]
+        except hdf5.FAULTS as error:
+            raise DamagedRecord(f"{layout.DAMAGED}/{name} fails its checksum") from error
+        # Zeros pass Fletcher's checksum, and are what a hole or a lost end reads as.
+        if not may_be_zero and not entry.any():
+            raise DamagedRecord(f"{layout.DAMAGED}/{name} is missing")
         if entry.dtype.kind in "fc" and not np.isfinite(entry).all():
-            raise DamagedRecord(f"it is damaged: /{name} holds NaN")
+            raise DamagedRecord(f"{layout.DAMAGED}/{name} holds NaN")
         return entry
+
+    def _row(self, number: int) -> np.ndarray:
+        row = self._entry("records", number, may_be_zero=True)
+        if (rejection := _text(row["rejection"])).startswith(layout.DAMAGED):
+            raise DamagedRecord(rejection)  # as `labapp recover` found it
+        return row
 
     def record(self, number: int, raw: bool = True) -> Record:
         """Return a record, with its ADC codes if `raw` and they were kept."""
-        row = self._entry("records", number)
+        row = self._row(number)
         kind, samples = self.kind(number), int(row["samples"])
         scaling = np.array([row["volts_per_code"], row["offset_v"]])
         lane = int(row["lane"])
         if (
             kind is None
             or row["number"] != number + 1
+            or samples > self.setup.samples
             or lane >= self.setup.plan.lanes
             or not np.isfinite(scaling).all()
             or not math.isfinite(row["time_s"])
         ):
-            raise DamagedRecord("it is damaged: its row of /records makes no sense")
+            raise DamagedRecord(f"{layout.DAMAGED}its row of /records makes no sense")
         traces: tuple[Trace, ...] = ()
         if raw and self.has_raw:
-            stored = zip(self._entry("adc/codes", number), *scaling.tolist(), strict=False)
+            # A dead scope channel gives zeros too, and the receiver has said so.
+            entry = self._entry("adc/codes", number, may_be_zero=bool(row["rejection"]))
+            stored = zip(entry, *scaling.tolist(), strict=False)
             rate_hz = self.setup.sample_rate_hz
             traces = tuple(
                 Trace(codes[:samples], step, zero, rate_hz) for codes, step, zero in stored
@@ -202,7 +262,7 @@ class Capture:
         if kind.is_frame:
             sent = Sent(
                 self._entry("alice/symbols", number),
-                self._entry("alice/variance", number),
+                self._entry("alice/variance", number, may_be_zero=kind is Kind.PILOT),
                 float(row["variance_error"]),
                 float(row["image_ratio"]),
             )
@@ -212,7 +272,7 @@ class Capture:
 
     def reception(self, number: int) -> Reception:
         """Return what the receiver made of a record when it was taken."""
-        row = self._entry("records", number)
+        row = self._row(number)
         if row["rejection"]:
             return Reception(rejection=_text(row["rejection"]))
         if row["noise_symbols"]:
@@ -220,6 +280,5 @@ class Capture:
             spectrum = NoiseSpectrum(power, int(row["noise_symbols"]))
             return Reception(spectrum=spectrum, noise_in_steps=float(row["noise_in_steps"]))
         lock = Lock(*(float(row[name]) for name in layout.LOCK_FIELDS))
-        return Reception(
-            self._entry("bob/quadratures", number), lock, self._entry("bob/phase", number)
-        )
+        phase_rad = self._entry("bob/phase", number, may_be_zero=True)
+        return Reception(self._entry("bob/quadratures", number), lock, phase_rad)

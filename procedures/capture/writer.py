@@ -7,6 +7,7 @@ cannot flush one), and a record's index row is written only after its arrays are
 import contextlib
 import dataclasses
 import json
+import os
 import shutil
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -18,11 +19,12 @@ import numpy as np
 
 from procedures.capture import layout
 from procedures.errors import InputError, RunError
-from procedures.files import check_new
+from procedures.files import create
 from procedures.plain import plain
-from procedures.records import Reception, Record, Setup
+from procedures.records import Kind, Reception, Record, Setup
 
 _SPARE_BYTES = 2**24
+_HEADER_BYTES = 2**16  # room for what precedes the first record, but for codebooks
 
 
 def capture_bytes(setup: Setup, frames: int, noise_records: int) -> int:
@@ -40,26 +42,37 @@ def check_space(path: Path, needed_bytes: int) -> None:
         )
 
 
-def create_hdf5(path: Path) -> h5py.File:
+def _create_hdf5(path: Path, header_bytes: int) -> h5py.File:
     """Create a file that only its owner can read: it will hold Alice's symbols."""
-    check_new(path)
     try:
-        path.touch(0o600, exist_ok=False)
-        # The empty file is ours, so truncating it harms nothing and keeps its permissions.
+        # HDF5 crashes if the disk fills while it creates datasets, so the room is tried first.
+        with create(path, private=True) as trial:
+            trial.write(bytes(header_bytes))
+        # The file is ours, so truncating it harms nothing and keeps its permissions.
         return h5py.File(path, "w", libver=("v110", "v110"), rdcc_nbytes=0)
     except OSError as error:
-        raise InputError(f"{path} cannot be created: {error.strerror or error}.") from error
+        cause = os.strerror(error.errno) if error.errno else error
+        raise RunError(f"{path} cannot be written ({cause}); is the disk full?") from error
 
 
 class CaptureWriter:
-    def __init__(self, path: Path, setup: Setup) -> None:
+    def __init__(self, path: Path, setup: Setup, attributes: dict[str, str] | None = None) -> None:
+        """A copy passes the `attributes` that it takes over from its original."""
         self.path = path
         self.records = 0
         self.is_closed = False
-        self._file = create_hdf5(path)
-        with self._writing():
-            self._create(setup)
-            self._file.swmr_mode = True
+        self.has_failed = False  # a write has
+        self._file = _create_hdf5(path, _HEADER_BYTES + sum(b.nbytes for b in setup.codebooks))
+        try:
+            with self._writing():
+                self._create(setup)
+                for name, text in (attributes or {}).items():
+                    self._file.attrs[name] = np.bytes_(text.encode())
+                self._file.swmr_mode = True
+        except RunError as error:
+            self._release()
+            path.unlink()
+            raise RunError(f"{path} cannot be written; is the disk full?") from error
 
     def _create(self, setup: Setup) -> None:
         file = self._file
@@ -74,13 +87,15 @@ class CaptureWriter:
             sample_rate_hz=setup.sample_rate_hz,
             record_samples=setup.samples,
         )
-        file["bench"] = np.bytes_(json.dumps(setup.bench.model_dump(exclude=unused)))
+        file["bench"] = bench_json = np.bytes_(json.dumps(setup.bench.model_dump(exclude=unused)))
+        file.attrs["setup_crc32"] = np.uint32(layout.setup_checksum(bench_json, setup))
         file.create_group("frame_plan").attrs.update(dataclasses.asdict(setup.plan))
         file["frequency_hz"] = setup.plan.frequencies_hz
         for user, codebook in enumerate(setup.codebooks):
             file[f"codebooks/{user}"] = codebook
         self._status = file.create_dataset("status", data=np.array([b"running"], "S16"))
-        self._log = self._growing("log", layout.Array((), "u1", "Events, as lines of JSON"), 2**14)
+        log = layout.Array((), "u1", "Events, as lines of JSON")
+        self._log = self._growing("log", log, layout.LOG_CHUNK_BYTES)
         self._arrays = {name: self._growing(name, a) for name, a in layout.arrays(setup).items()}
         self._index = file.create_dataset(
             "records", (0,), layout.INDEX, maxshape=(None,), chunks=(1,), fletcher32=True
@@ -106,6 +121,7 @@ class CaptureWriter:
             yield
             self._file.flush()
         except (OSError, RuntimeError) as error:
+            self.has_failed = True
             raise RunError(
                 f"Writing to {self.path} failed; is the disk full? Its {self.records} finished "
                 "records can be reprocessed."
@@ -140,7 +156,15 @@ class CaptureWriter:
         if reception.spectrum is not None:
             row["noise_symbols"] = reception.spectrum.symbols
             entries["noise/spectra"] = reception.spectrum.power
+        self._store(row, entries)
 
+    def append_damaged(self, kind: Kind | None, rejection: str) -> None:
+        """Hold the place of a record that a copy has lost, so that the others keep theirs."""
+        row = np.zeros((), layout.INDEX)
+        row["number"], row["kind"], row["rejection"] = self.records + 1, kind or 0, rejection
+        self._store(row, {})
+
+    def _store(self, row: np.ndarray, entries: dict[str, np.ndarray | None]) -> None:
         with self._writing():
             for name, dataset in self._arrays.items():
                 dataset.resize(self.records + 1, axis=0)
@@ -153,17 +177,30 @@ class CaptureWriter:
 
     def log(self, event: str, **details: object) -> None:
         entry = {"event": event, "utc": datetime.now(UTC).isoformat(timespec="milliseconds")}
-        line = json.dumps(plain(entry | {"record": self.records} | details)) + "\n"
+        self.append_event(plain(entry | {"record": self.records} | details))
+
+    def append_event(self, event: dict[str, object]) -> None:
+        line = json.dumps(event) + "\n"
         with self._writing():
             self._log.resize(self._log.size + len(line), axis=0)
             self._log[-len(line) :] = np.frombuffer(line.encode(), np.uint8)
 
     def close(self, status: str, message: str = "") -> None:
         """Never raises: on a full disk the file stays as a crash would have left it."""
-        self.is_closed = True
         with contextlib.suppress(RunError):
-            with self._writing():
-                self._status[0] = status.encode()
             self.log("end", status=status, message=message)
-        with contextlib.suppress(OSError, RuntimeError):
+        # "finished" promises a whole file.
+        self.seal("failed" if self.has_failed else status)
+
+    def seal(self, status: str) -> None:
+        """Close without a word in the log. Never raises; see `has_failed`."""
+        with contextlib.suppress(RunError), self._writing():
+            self._status[0] = status.encode()
+        self._release()
+
+    def _release(self) -> None:
+        self.is_closed = True
+        try:
             self._file.close()
+        except (OSError, RuntimeError):
+            self.has_failed = True
