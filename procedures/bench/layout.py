@@ -20,6 +20,8 @@ _MIN_TONE_GAP_BINS = 4
 _MIN_HOMODYNE_PILOTS = 16
 # Above this share of its sample rate, an AWG's images come too close.
 _USABLE_RATE = 0.45
+# The default spectrum, before it shrinks.
+_CLOCK_TONE_HZ, _SPECTRUM_HZ = 31.25e6, 430e6
 
 
 def powers(bench: Bench) -> Powers:
@@ -50,12 +52,12 @@ def frame_plan(bench: Bench) -> FramePlan:
             f"{fastest_hz:g} Sa/s."
         )
     top_hz = min(_USABLE_RATE * rate_hz, limits.bandwidth_hz)
-    scale = min(1.0, 2.0 ** math.floor(math.log2(top_hz / 430e6)))
+    scale, lift_hz = _shrinking(bench, top_hz)
     wanted = bench.transmitter
     fft_size = _fft_size(bench, rate_hz, scale)
     spacing_hz = rate_hz / fft_size
     prefix = max(1, round(fft_size * wanted.prefix_fraction))
-    first_bin = round((wanted.first_subcarrier_hz or 78.125e6 * scale) / spacing_hz)
+    first_bin = round((wanted.first_subcarrier_hz or 78.125e6 * scale + lift_hz) / spacing_hz)
     gap_bins = round((wanted.phase_tone_gap_hz or 101.5625e6 * scale) / spacing_hz)
 
     # A whole number of FFT periods keeps the tones continuous when the frame is looped.
@@ -70,14 +72,16 @@ def frame_plan(bench: Bench) -> FramePlan:
         first_bin=first_bin,
         subcarriers=wanted.subcarriers,
         phase_tone_bin=first_bin + wanted.subcarriers - 1 + gap_bins,
-        clock_tone_bin=round((wanted.clock_tone_hz or 31.25e6 * scale) / spacing_hz),
+        clock_tone_bin=round(
+            (wanted.clock_tone_hz or _CLOCK_TONE_HZ * scale + lift_hz) / spacing_hz
+        ),
         guard_symbols=_GUARD_SYMBOLS,
         preamble_symbols=bench.frame.preamble_symbols,
         pilot_symbols=bench.frame.pilot_symbols,
         data_symbols=symbols - overhead,
         lanes=1 + bench.is_homodyne,
     )
-    _check_length(plan, min(limits.lengths[1], MAX_FRAME_SAMPLES))
+    _check_length(plan, min(limits.lengths[1], MAX_FRAME_SAMPLES), unit * symbol)
     _check_spectrum(plan, top_hz)
     _check_beat(bench, plan)
     _check_pilots(bench, plan)
@@ -101,6 +105,22 @@ def checked_plan(values: dict[str, Any]) -> FramePlan:
     return plan
 
 
+def _shrinking(bench: Bench, top_hz: float) -> tuple[float, float]:
+    """Return the power of two that fits the default spectrum under `top_hz`, and a lift in Hz.
+
+    Behind a hybrid, a shrunken spectrum is lifted to keep its clock tone clear of the beat search.
+    """
+    scale = min(1.0, 2.0 ** math.floor(math.log2(top_hz / _SPECTRUM_HZ)))
+    if scale == 1 or bench.receiver.kind != "heterodyne" or bench.transmitter.clock_tone_hz:
+        return scale, 0.0
+    clear_hz = 1.25 * bench.beat_search_hz - bench.lo_offset_hz
+    for smaller in (scale, scale / 2):
+        lift_hz = max(clear_hz - _CLOCK_TONE_HZ * smaller, 0.0)
+        if _SPECTRUM_HZ * smaller + lift_hz <= top_hz:
+            return smaller, lift_hz
+    return scale, 0.0
+
+
 def _fft_size(bench: Bench, rate_hz: float, scale: float) -> int:
     spacing_hz = bench.transmitter.spacing_hz
     if spacing_hz is None:
@@ -116,7 +136,7 @@ def _fft_size(bench: Bench, rate_hz: float, scale: float) -> int:
     return size
 
 
-def _check_length(plan: FramePlan, longest: int) -> None:
+def _check_length(plan: FramePlan, longest: int, step: int) -> None:
     if plan.data_symbols < _MIN_DATA_SYMBOLS:
         needed_s = plan.duration_s + (_MIN_DATA_SYMBOLS - plan.data_symbols) * plan.symbol_s
         raise InputError(
@@ -124,9 +144,11 @@ def _check_length(plan: FramePlan, longest: int) -> None:
             f"at least {needed_s * 1.01:.3g}, or lower frame.pilot_symbols."
         )
     if plan.samples > longest:
+        # Frames are rounded up to whole steps, and three digits may round up too.
+        longest_s = 0.995 * (longest - longest % step) / plan.sample_rate_hz
         raise InputError(
             f"frame.duration_s asks for {plan.samples} AWG samples, over the limit of {longest}; "
-            f"make it less than {longest / plan.sample_rate_hz:.3g}."
+            f"make it less than {longest_s:.3g}."
         )
 
 

@@ -1,6 +1,8 @@
-"""Simulated attenuators and power meters."""
+"""Simulated attenuators, switches and power meters."""
 
-from instruments.simulated.scpi import Request, Twin
+from typing import ClassVar
+
+from instruments.simulated.scpi import Request, ScpiError, Twin
 from instruments.simulated.twins.lasers import METRES
 from instruments.simulated.world import World
 
@@ -37,6 +39,34 @@ class N7764A(Twin):
         set_db = self.get("attenuation", self._slot) - self.get("offset", self._slot)
         self._world.attenuation_db = _INSERTION_LOSS_DB + max(set_db, 0.0)
         self._world.shutter_open = bool(self.get("open", self._slot))
+
+
+class N7731A(Twin):
+    """The unit's first switch, whose output `port` leads on to the channel."""
+
+    identity = "Keysight Technologies,N7731A,SIMULATED,V1.0"
+    outputs: ClassVar[int] = 4
+
+    def __init__(self, world: World, name: str, port: int) -> None:
+        super().__init__()
+        self._world, self._route = world, f"A,{port}"
+        self.setting("ROUTe#", "route", "A,1", self._parse_route)
+        self.on("ROUTe#:CONFig?", lambda _: f"A,A;1,{self.outputs}")
+        self.changed()
+
+    def _parse_route(self, request: Request) -> str:
+        output = request.number(1, self.outputs, position=1)
+        if output % 1:
+            raise ScpiError(-224)
+        return f"{request.choice('A')},{output:.0f}"
+
+    def changed(self) -> None:
+        self._world.switch_open = self.get("route") == self._route
+
+
+class N7734A(N7731A):
+    identity = "Keysight Technologies,N7734A,SIMULATED,V1.0"
+    outputs = 13
 
 
 class PM100D(Twin):

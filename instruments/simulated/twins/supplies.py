@@ -1,6 +1,9 @@
 """Simulated DC supplies."""
 
-from instruments.simulated.scpi import Request, Twin
+import re
+from collections.abc import Callable
+
+from instruments.simulated.scpi import Request, ScpiError, Twin
 from instruments.simulated.world import World
 
 
@@ -36,3 +39,44 @@ class HMP4040(Twin):
             channel: float(read("volts", channel) * read("on", channel) * read("master"))
             for channel in (1, 2, 3, 4)
         }
+
+
+def _listed_channel(request: Request, position: int) -> int:
+    if not (match := re.fullmatch(r"\(@(\d)\)", request.text(position))):
+        raise ScpiError(-104)
+    if match[1] not in "123":
+        raise ScpiError(-222)
+    return int(match[1])
+
+
+class E36312A(Twin):
+    """Each command names its channel in a list, such as `(@2)`."""
+
+    identity = "Keysight Technologies,E36312A,SIMULATED,2.1.0-1.0.4-1.12"
+
+    def __init__(self, world: World, name: str, port: int) -> None:
+        super().__init__()
+        self._world = world
+        self._per_channel("VOLTage", "volts", 0.0, lambda r, c: r.number(0, 6 if c == 1 else 25))
+        self._per_channel(
+            "CURRent", "amperes", 1.0, lambda r, c: r.number(0.001, 5 if c == 1 else 1)
+        )
+        self._per_channel("OUTPut[:STATe]", "on", False, lambda r, _: r.flag())
+        self.on("MEASure:VOLTage?", lambda asked: self._output_v(_listed_channel(asked, 0)))
+
+    def _per_channel(
+        self, pattern: str, name: str, default: object, parse: Callable[[Request, int], object]
+    ) -> None:
+        def store(request: Request) -> None:
+            channel = _listed_channel(request, 1)
+            self.put(name, parse(request, channel), channel)
+
+        self._defaults[name] = default
+        self.on(pattern, store)
+        self.on(f"{pattern}?", lambda asked: self.get(name, _listed_channel(asked, 0)))
+
+    def _output_v(self, channel: int) -> float:
+        return float(self.get("volts", channel) * self.get("on", channel))
+
+    def changed(self) -> None:
+        self._world.supply_v = {channel: self._output_v(channel) for channel in (1, 2, 3)}
