@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from pymeasure.instruments import Instrument
 
 from instruments.driver import Driver, flag
+from instruments.laser import LaserDriver
 
 
 class N77xx(Driver):
@@ -15,7 +16,7 @@ class N77xx(Driver):
         self.wait_until(lambda: self.number(":SLOT{port}:OPC?"), self.settling_s, complaint)
 
 
-class N77xxLaser(N77xx):
+class N77xxLaser(LaserDriver):
     output_on = flag(":SOUR{port}:POW:STAT?", ":SOUR{port}:POW:STAT %d", "Control the light.")
     power_dbm = Instrument.control(
         ":SOUR{port}:POW?", ":SOUR{port}:POW %.3fDBM", "Control the power in dBm."
@@ -24,6 +25,9 @@ class N77xxLaser(N77xx):
     def _greet(self) -> None:
         super()._greet()
         self.write(":SOUR{port}:POW:UNIT 0")
+
+    def is_settled(self) -> bool:
+        return bool(self.number(":SLOT{port}:OPC?"))
 
     def power_range_dbm(self) -> tuple[float, float]:
         return self.query_range(":SOUR{port}:POW?")
@@ -36,10 +40,7 @@ class N77xxLaser(N77xx):
     def set_output(self, on: bool) -> None:
         self.output_on = on
         if on:
-            self.settle("the laser has not locked; check its interlock and its frequency")
-
-    def make_safe(self) -> None:
-        self.output_on = False
+            self.await_lock()
 
 
 class N7711A(N77xxLaser):

@@ -4,6 +4,7 @@ import pkgutil
 from collections.abc import Mapping
 
 from instruments.errors import InstrumentError
+from instruments.simulated.serial_server import SerialServer, SerialTwin
 from instruments.simulated.server import Server
 from instruments.simulated.settings import Hardware, Simulation
 from instruments.simulated.world import World
@@ -46,14 +47,17 @@ class SimulatedBench:
         first_port: int = 0,
     ) -> None:
         self.world = World(truth, hardware)
-        self.servers: dict[str, Server] = {}
+        self.servers: dict[str, Server | SerialServer] = {}
         try:
             for offset, (name, (model, port)) in enumerate(instruments.items()):
                 if model not in TWINS:
                     raise InstrumentError(f"{name}: {model} cannot be simulated; give its address")
                 kind = pkgutil.resolve_name(f"instruments.simulated.twins.{TWINS[model]}")
                 twin = kind(self.world, name, port)
-                self.servers[name] = Server(twin, first_port and first_port + offset)
+                if isinstance(twin, SerialTwin):
+                    self.servers[name] = SerialServer(twin, self.world, name)
+                else:
+                    self.servers[name] = Server(twin, first_port and first_port + offset)
         except BaseException:
             self.close()
             raise

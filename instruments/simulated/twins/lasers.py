@@ -13,6 +13,33 @@ METRES = {"M": 1.0, "UM": 1e-6, "NM": 1e-9, "PM": 1e-12}
 _C_BAND_HZ = (191.5e12, 196.25e12)
 
 
+class Locking:
+    """A laser is busy for a few polls after a change, or for as long as it fails to lock."""
+
+    def __init__(self, world: World, name: str) -> None:
+        self._world, self._name = world, name
+        self._polls = 0
+        self._stuck = False
+
+    def disturb(self) -> None:
+        self._polls = 2
+
+    def switch(self, was_on: bool, on: bool) -> bool:
+        self.disturb()
+        if on != was_on:
+            self._stuck = on and self._world.faults.strikes("no-lock", self._name)
+        return on
+
+    @property
+    def is_busy(self) -> bool:
+        return self._stuck or self._polls > 0
+
+    def poll(self) -> bool:
+        """Return whether it has settled."""
+        busy, self._polls = self.is_busy, max(self._polls - 1, 0)
+        return not busy
+
+
 class KeysightLaser(Twin):
     """What the N77xx lasers share. Of several ports, only `port` feeds the bench."""
 
@@ -21,21 +48,16 @@ class KeysightLaser(Twin):
     def __init__(self, world: World, name: str, port: int) -> None:
         super().__init__()
         self._world, self._name, self.port = world, name, port
-        self._polls_to_settle = 0
+        self._locking = Locking(world, name)
         self.setting("SOURce#:POWer:STATe", "on", False, self._switch)
         self.option("SOURce#:POWer:UNIT", "unit", "1", "0")
         self.setting("SOURce#:POWer[:LEVel]", "dbm", 10.0, self._parse_power)
         self.on("SOURce#:POWer[:LEVel]?", self._read_power)
-        self.on("SLOT#:OPC?", self._settled)
-        self.on("*OPC?", self._settled)
+        self.on("SLOT#:OPC?", lambda _: self._locking.poll())
+        self.on("*OPC?", lambda _: self._locking.poll())
 
     def _switch(self, request: Request) -> bool:
-        self._polls_to_settle = 2
-        return request.flag()
-
-    def _settled(self, _: Request) -> bool:
-        self._polls_to_settle -= 1
-        return self._polls_to_settle < 0
+        return self._locking.switch(self.get("on", request.index), request.flag())
 
     def _parse_power(self, request: Request) -> float:
         low, high = self.power_range_dbm
@@ -105,3 +127,37 @@ class N7711A(KeysightLaser):
 class N7714A(N7711A):
     identity = "Keysight Technologies,N7714A,SIMULATED,V1.0"
     indices = (1, 2, 3, 4)
+
+
+class N777xC(KeysightLaser):
+    """It starts locked by its password, and then takes no command for its output."""
+
+    identity = "Keysight Technologies,N7778C,SIMULATED,V2.022"
+    indices = (0,)
+    power_range_dbm = (-10.0, 13.0)
+
+    def __init__(self, world: World, name: str, port: int) -> None:
+        super().__init__(world, name, 0)
+        limits = (1490e-9, 1640e-9)
+        self.quantity("SOURce#:WAVelength", "wavelength", 1550e-9, limits)
+        self.on("SOURce#:WAVelength", lambda asked: self._tune(asked.number(*limits, units=METRES)))
+        self.setting("LOCK", "locked", True, self._lock)
+
+    def _tune(self, wavelength_m: float) -> None:
+        self._locking.disturb()
+        self.put("wavelength", round(wavelength_m, 13))
+
+    def _lock(self, request: Request) -> bool:
+        if request.text(1) != "1234":
+            raise ScpiError(-224)
+        if locked := request.flag():
+            self.put("on", False)
+        return locked
+
+    def _switch(self, request: Request) -> bool:
+        if self.get("locked"):
+            raise ScpiError(-221)
+        return super()._switch(request)
+
+    def changed(self) -> None:
+        self.emit(LIGHT_SPEED / self.get("wavelength"))

@@ -1,0 +1,1 @@
+"""Modules that follow an agreement of the Optical Internetworking Forum."""

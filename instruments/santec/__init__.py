@@ -1,0 +1,1 @@
+"""Santec's instruments."""

@@ -1,0 +1,52 @@
+"""Santec's TSL-570 tunable laser."""
+
+from pymeasure.instruments import Instrument
+
+from instruments.detector import LIGHT_SPEED
+from instruments.driver import flag
+from instruments.laser import LaserDriver
+
+
+class TSL570(LaserDriver):
+    """It tunes in steps of 10 MHz. pymeasure's own driver would round to 1 GHz."""
+
+    identity_pattern = r"TSL-570"
+    terminator = "\r"
+    # In the legacy command set, the same commands take nm and THz.
+    greeting = (":SYST:COMM:COD 1", ":POW:UNIT 0")
+    snapshot_of = ("output_on", "power_dbm", "frequency_hz")
+
+    output_on = flag(":POW:STAT?", ":POW:STAT %d", "Control the light.")
+    power_dbm = Instrument.control(":POW?", ":POW %.2fDBM", "Control the power in dBm.")
+    frequency_hz = Instrument.control(
+        ":FREQ?",
+        ":FREQ %.5fTHZ",
+        "Control the frequency in Hz.",
+        set_process=lambda hertz: hertz / 1e12,
+    )
+
+    def configure(self, frequency_hz: float, offset_hz: float, power_dbm: float) -> None:
+        self.output_on = False
+        self.check_only_output(self.port)
+        edges_hz = (LIGHT_SPEED / edge for edge in self.query_range(":WAV?"))
+        self.check_frequency(frequency_hz + offset_hz, *edges_hz)
+        self.write(":COHC 0")
+        self.write(":WAV:FIN:DIS")
+        # In manual mode the attenuator's setting, not the set point, decides the power.
+        self.write(":POW:ATT:AUT 1")
+        self.frequency_hz = frequency_hz + offset_hz
+        self.set_power(power_dbm)
+
+    def power_range_dbm(self) -> tuple[float, float]:
+        return self.query_range(":POW?")
+
+    def set_power(self, power_dbm: float) -> None:
+        self.check_range("a power", power_dbm, self.power_range_dbm(), "dBm")
+        self.power_dbm = power_dbm
+        self.settle("the power has not settled")
+
+    def set_output(self, on: bool) -> None:
+        self.output_on = on
+        if on:
+            self.write(":POW:SHUT 0")  # on this laser, 0 opens
+            self.await_lock()
