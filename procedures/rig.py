@@ -36,6 +36,14 @@ def _trace(log: TextIO, name: str, text: str) -> None:
         print(f"{datetime.now():%Y-%m-%d %H:%M:%S.%f} {name} {text}", file=log, flush=True)
 
 
+def _has_moved(name: str, key: str, then: Any, now: Any) -> bool:
+    if key in _CALIBRATED and then is not None:
+        return not math.isclose(now or 0, then, rel_tol=1e-3)
+    # The bias may follow a drift, but what was on must still be.
+    is_output = name == "bias_supply" or (name.endswith("laser") and key == "output_on")
+    return is_output and bool(then) and not now
+
+
 class Rig:
     def __init__(self, bench: Bench, operator: manual.Operator = _nobody) -> None:
         """Claim the instruments, or start the simulated ones. No command is sent yet."""
@@ -144,11 +152,8 @@ class Rig:
         """A link may have dropped because its instrument restarted, with other settings."""
         if self._calibrated and self._faults_seen != self.retrying.faults:
             for name, now in self.snapshot().items():
-                for key in now.keys() & _CALIBRATED:
-                    then: Any = self._calibrated[name][key]
-                    if then is not None and not math.isclose(
-                        float(now[key] or 0), then, rel_tol=1e-3
-                    ):
+                for key, then in self._calibrated[name].items():
+                    if _has_moved(name, key, then, now[key]):
                         raise RunError(
                             f"{name} came back from a fault with {key} = {now[key]} instead of "
                             f"{then}, so the calibration no longer holds; start again."

@@ -25,9 +25,8 @@ Overrides = Iterable[str] | Mapping[str, object]
 
 def load_bench(path: str | Path | None = None, settings: Overrides = ()) -> Bench:
     """Read a bench file, or take the simulated bench, and apply `section.key=value` settings."""
-    if path is None:
-        return _validated({}, settings)
-    bench = _validated(_read_tables(Path(path)), settings, f"{path}: ")
+    tables = {} if path is None else _read_tables(Path(path))
+    bench = _validated(tables, settings, f"{path}: " if path else "")
     for name, device in bench.devices.items():
         try:
             catalog.spelling(device.role, device.model)

@@ -95,9 +95,12 @@ def from_the_data_frame_on(procedure, **fault):
     return procedure
 
 
-@pytest.mark.parametrize("instrument", ["attenuator", "scope", "awg"])
+@pytest.mark.parametrize("instrument", ["attenuator", "scope", "awg", "bias_supply"])
 def test_an_instrument_that_restarts_gives_no_number(tmp_path, instrument):
-    procedure = from_the_data_frame_on(faulty_run(tmp_path), kind="reset", instrument=instrument)
+    # Only homodyne talks to the supply in every frame.
+    settings = {"receiver.kind": "homodyne"} if instrument == "bias_supply" else {}
+    procedure = faulty_run(tmp_path, settings=settings)
+    from_the_data_frame_on(procedure, kind="reset", instrument=instrument)
     with pytest.raises(RunError, match=f"{instrument} came back from a fault"):
         perform(procedure)
     assert not procedure.result.measured
