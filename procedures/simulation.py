@@ -1,10 +1,8 @@
 """Building the simulated bench that a bench file describes."""
 
-import functools
 
 from instruments import catalog
 from instruments.simulated.bench import SimulatedBench
-from instruments.simulated.server import Server
 from instruments.simulated.settings import Hardware
 from procedures.bench.hardware import SIMULATED
 from procedures.bench.layout import frame_plan
@@ -52,12 +50,8 @@ def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
         for name, d in bench.devices.items()
     }
     try:
-        served = SimulatedBench(bench.simulation, hardware, models, first_port)
+        return SimulatedBench(bench.simulation, hardware, models, first_port)
     except (OSError, OverflowError) as error:
         raise InputError(
             f"The simulated instruments cannot listen on loopback: {error}. Choose other ports."
         ) from error
-    for name, server in served.servers.items():
-        if isinstance(server, Server):
-            server.strikes = functools.partial(served.world.faults.strikes, instrument=name)
-    return served

@@ -1,5 +1,6 @@
 """Starting and stopping a whole simulated bench."""
 
+import functools
 import pkgutil
 from collections.abc import Mapping
 
@@ -54,10 +55,11 @@ class SimulatedBench:
                     raise InstrumentError(f"{name}: {model} cannot be simulated; give its address")
                 kind = pkgutil.resolve_name(f"instruments.simulated.twins.{TWINS[model]}")
                 twin = kind(self.world, name, port)
+                strikes = functools.partial(self.world.faults.strikes, instrument=name)
                 if isinstance(twin, SerialTwin):
                     self.servers[name] = SerialServer(twin, self.world, name)
                 else:
-                    self.servers[name] = Server(twin, first_port and first_port + offset)
+                    self.servers[name] = Server(twin, first_port and first_port + offset, strikes)
         except BaseException:
             self.close()
             raise

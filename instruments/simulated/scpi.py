@@ -101,6 +101,7 @@ class Twin:
     terminator: ClassVar[bytes] = b"\n"
     indices: ClassVar[Sequence[int]] = (1,)
     preamble_query: ClassVar[str] = ""  # of a scope: the header that asks for a record's scaling
+    has_header_mode: ClassVar[bool] = False
     echoes_headers = False  # as another program may have left a scope
 
     def __init__(self) -> None:

@@ -66,9 +66,12 @@ class _Reader:
 class Server:
     """Any number of clients may connect; they share the twin's state."""
 
-    def __init__(self, twin: Twin, port: int = 0) -> None:
+    def __init__(
+        self, twin: Twin, port: int = 0, strikes: Callable[[str], bool] = lambda _: False
+    ) -> None:
+        """`strikes` says whether a fault of a kind happens now."""
         self.twin = twin
-        self.strikes: Callable[[str], bool] = lambda _: False  # whether a fault happens now
+        self._strikes = strikes
         self._listener = socket.create_server((LOOPBACK, port))
         self._port = self._listener.getsockname()[1]
         self.address = f"TCPIP0::{LOOPBACK}::{self._port}::SOCKET"
@@ -90,7 +93,7 @@ class Server:
 
     def _serve(self, link: socket.socket) -> None:
         reader = _Reader(link, self.twin.terminator)
-        wire = Wire(link, self.twin, lambda kind: self.strikes(kind))
+        wire = Wire(link, self.twin, self._strikes)
         with link, contextlib.suppress(OSError):
             while True:
                 replies = [wire.execute(*command) for command in reader.message()]

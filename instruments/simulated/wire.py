@@ -29,10 +29,9 @@ class Wire:
         reply = twin.execute(header, parameters, data)
         if reply is None:
             return None
-        if twin.preamble_query:
-            twin.echoes_headers |= strikes("header-mode")
-            if re.fullmatch(twin.preamble_query, name) and strikes("short-preamble"):
-                return b"+0"
+        twin.echoes_headers |= twin.has_header_mode and strikes("header-mode")
+        if re.fullmatch(twin.preamble_query, name) and strikes("short-preamble"):
+            return b"+0"
         if re.fullmatch(r"MEAS(URE)?:POW(ER)?\?", name) and strikes("overload"):
             return b"+9.9E+37"
         prefix = f":{name.rstrip('?')} ".encode() * (twin.echoes_headers and name[0] != "*")

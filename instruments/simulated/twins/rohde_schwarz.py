@@ -14,6 +14,7 @@ class RTO(ScopeTwin):
     """It starts with text data, times between the values, and a fixed record length."""
 
     identity = "Rohde&Schwarz,RTO,1329.7002k44/SIMULATED,3.60.1.0"
+    has_header_mode = False
     preamble_query = r"CHAN(?:NEL)?\d:DATA:HEAD(?:ER)?\?"
     adc_rate_hz: ClassVar[float] = 10e9
 

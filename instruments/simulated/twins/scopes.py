@@ -17,6 +17,7 @@ class ScopeTwin(Twin, abc.ABC):
     """Arming, triggering and holding a record. The marker reaches every trigger input."""
 
     indices = (1, 2, 3, 4)
+    has_header_mode = True
 
     def __init__(self, world: World) -> None:
         super().__init__()
