@@ -18,6 +18,7 @@ from labapp.commands import (
     monitor,
     offline,
     recover,
+    reprocess,
     sweep,
     verify,
 )
@@ -41,7 +42,7 @@ for _command in (
     check.check,
     bench.simulate,
     display.gui,
-    offline.reprocess,
+    reprocess.reprocess,
     display.report,
     display.export,
     offline.inspect,

@@ -196,6 +196,9 @@ class RecordingProcedure(BenchProcedure):
     def close_capture(self, status: str) -> None:
         assert self.capture is not None
         self.capture.close(status, "; ".join([str(self.error or ""), *self.unsafe]).strip("; "))
+        if self.capture.has_failed and status != "failed":
+            status = "failed"
+            self.error = RunError(f"{self.capture.path} could not be closed; is the disk full?")
         self.result = dataclasses.replace(
             summarise(self.analysis), capture=str(self.capture.path), status=status
         )

@@ -1,4 +1,4 @@
-"""Commands that work on files."""
+"""Commands for a bench that is run by hand."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,31 +6,6 @@ from typing import Annotated
 import typer
 
 from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
-
-
-def reprocess(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE.h5...", help="Captures.")],
-    settings: Settings = None,
-    as_json: Json = False,
-) -> None:
-    """Analyse captures again from their stored samples. They are never changed."""
-    from labapp import console, summary
-    from procedures import reprocessing
-
-    results = []
-    for path in files:
-        with console.progress(f"Reprocessing {path.name}") as advance:
-            results.append(reprocessing.reprocess(path, settings or (), advance))
-    if len(results) == 1:
-        summary.show_result(results[0], as_json)
-        return
-    if as_json:
-        console.print_json(results)
-    else:
-        for result in results:
-            summary.print_result(result)
-    for result in results:
-        summary.require_measured(result)
 
 
 def inspect(
