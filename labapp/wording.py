@@ -65,12 +65,13 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
             if result.transmittance > 0
             else ""
         )
+        noise = result.electronic_noise
         left_out = f"; dropped: {ranges(dropped)}" if dropped else ""
         rows += [
             ("Sub-channels", f"{total - len(dropped)} of {total}{left_out}"),
             ("Transmittance", with_error(result.transmittance, result.transmittance_stderr) + loss),
             ("Excess noise", with_error(result.excess_noise, result.excess_noise_stderr, "SNU")),
-            ("Electronic noise", f"{result.electronic_noise:.4f} SNU"),
+            ("Electronic noise", f"{noise:.4f} SNU" if math.isfinite(noise) else NOT_MEASURED),
             ("Modulation V_A", f"{result.modulation_variance:.4g} SNU, the mean of those in use"),
         ]
     if math.isfinite(result.key_rate_bps):

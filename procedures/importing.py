@@ -4,13 +4,12 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from calibration.modem.trace import Trace
-from procedures.analysis.analysis import Analysis
+from procedures.analysis.analysis import MIN_CLEARANCE, Analysis
+from procedures.analysis.frame import lo_angle
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.bench.layout import check_scope_rate
@@ -18,10 +17,9 @@ from procedures.bench.loading import Overrides, parse_settings, with_settings
 from procedures.capture.writer import CaptureWriter, capture_bytes, check_space
 from procedures.errors import InputError
 from procedures.files import check_new
-from procedures.records import Kind, Record, Sent, Setup
+from procedures.records import Kind, Reception, Record, Sent, Setup
 from procedures.reprocessing import ANALYSIS_SETTINGS, check_changeable
-from procedures.scope_files.opening import naming, open_recording
-from procedures.scope_files.recording import Channel
+from procedures.segments import FLAGS, Segment, open_segments
 from procedures.waveform import Waveform, read_waveform
 
 _IMPORT_SETTINGS = (
@@ -34,80 +32,32 @@ _IMPORT_SETTINGS = (
 # A segment of up to this many frame lengths holds at most one frame, and is stored whole.
 _WHOLE_FRAMES = 1.9
 _MARGIN_FRAMES = 0.01
-_RATE_TOLERANCE = 1e-6
+_SURE = 5.0  # standard errors
 
 
-@dataclass(frozen=True)
-class _Segment:
-    """An unbroken stretch of samples, with one channel per detector."""
+class _NoiseLevels:
+    """Notices a dark file among the shot files, or the reverse; a mean of both would look right."""
 
-    kind: Kind
-    path: Path
-    channels: Sequence[Channel]
-    index: int
+    def __init__(self, subcarriers: int) -> None:
+        self._band = np.arange(-subcarriers, subcarriers)
+        self._first: dict[Kind, tuple[np.ndarray, int, Path]] = {}
 
-    def __len__(self) -> int:
-        return min(len(channel.segments[self.index]) for channel in self.channels)
-
-    def traces(self, start: int, stop: int, rate_hz: float) -> tuple[Trace, ...]:
-        with naming(self.path):
-            stretches = [
-                c.segments[self.index][start : min(stop, len(self))] for c in self.channels
-            ]
-        return tuple(
-            _as_trace(values, channel, rate_hz, self.path)
-            for values, channel in zip(stretches, self.channels, strict=True)
-        )
-
-
-def _as_trace(values: np.ndarray, channel: Channel, rate_hz: float, path: Path) -> Trace:
-    """Keep codes that fit 16 bits as they are; spread anything else over 16 bits."""
-    if values.dtype.kind == "c":
-        raise InputError(
-            f"{path} holds complex samples, and a detector gives real ones; check the file."
-        )
-    low, high = float(values.min()), float(values.max())
-    if not math.isfinite(high - low):
-        raise InputError(
-            f"{path} holds NaN or infinity, which some scopes write for clipped or missing "
-            "samples; widen the range and record it again."
-        )
-    centre, step = 0.0, 1.0
-    if values.dtype.kind == "f" or high - low > 65535:
-        centre, step = (high + low) / 2, (high - low) / 65000 or 1.0
-    elif low < -32768 or high > 32767:
-        centre = low + 32768
-    codes = values if (centre, step) == (0, 1) else np.rint((values.astype(float) - centre) / step)
-    scale, offset_v = channel.scale * step, channel.offset + channel.scale * centre
-    return Trace(codes.astype(np.int16), scale, offset_v, rate_hz)
+    def check(self, segment: Segment, reception: Reception) -> None:
+        if (spectrum := reception.spectrum) is None:
+            return
+        own = spectrum.power[:, self._band].sum(axis=1), spectrum.symbols, segment.sources[0].path
+        power, symbols, path = self._first.setdefault(segment.kind, own)
+        error = math.sqrt((1 / symbols + 1 / spectrum.symbols) * 2 / self._band.size)
+        ratio = max(own[0] / power, key=lambda each: abs(math.log(each)))
+        if abs(math.log(ratio)) > max(math.log(MIN_CLEARANCE), _SURE * error):
+            raise InputError(
+                f"{FLAGS[segment.kind]} {own[2]} holds {ratio:.3g} times the noise that {path} "
+                "begins with. Check that shot and dark files are not swapped, and that the LO's "
+                "power and the scope's range stayed the same."
+            )
 
 
-def _open(files: dict[Kind, Sequence[Path]], rate_hz: float | None) -> tuple[list[_Segment], float]:
-    segments, source = [], "--sample-rate"
-    for kind, paths in files.items():
-        for path in paths:
-            recording = open_recording(path)
-            if recording.sample_interval_s is not None:
-                own_hz = 1 / recording.sample_interval_s
-                if rate_hz is None:
-                    rate_hz, source = own_hz, str(path)
-                if abs(own_hz / rate_hz - 1) > _RATE_TOLERANCE:
-                    raise InputError(
-                        f"{path} has {own_hz:.9g} Sa/s and {source} {rate_hz:.9g}. Signal and "
-                        "noise must be recorded with the same settings."
-                    )
-            if len(recording.channels) > 1:
-                raise InputError(f"{path} holds {len(recording.channels)} channels; save only one.")
-            channels = recording.channels
-            segments += [
-                _Segment(kind, path, channels, i) for i in range(len(channels[0].segments))
-            ]
-    if rate_hz is None:
-        raise InputError("These files do not state their sample rate; give it with --sample-rate.")
-    return segments, rate_hz
-
-
-def _spans(segment: _Segment, analysis: Analysis, sent: Sent) -> Iterator[tuple[int, int]]:
+def _spans(segment: Segment, analysis: Analysis, sent: Sent) -> Iterator[tuple[int, int]]:
     """Yield the stretches of a segment that become records."""
     setup, size = analysis.setup, len(segment)
     if size <= setup.samples or segment.kind is not Kind.DATA:
@@ -132,6 +82,12 @@ def _spans(segment: _Segment, analysis: Analysis, sent: Sent) -> Iterator[tuple[
         yield 0, setup.samples
 
 
+def _with_lane(setup: Setup, record: Record, reception: Reception) -> Record:
+    """No file says which quadrature a homodyne frame measured, but its pilots do."""
+    is_p = abs(lo_angle(setup.plan, record, reception)) > math.pi / 4
+    return dataclasses.replace(record, lane=int(is_p))
+
+
 def _with_settings(waveform: Waveform, changed: dict[str, object]) -> Waveform:
     check_changeable(changed, _IMPORT_SETTINGS, "the waveform was exported")
     bench, sent = with_settings(waveform.bench, {"selection.rule": "all"} | changed), waveform.sent
@@ -150,6 +106,7 @@ def import_traces(
     sample_rate_hz: float | None = None,
     settings: Overrides = (),
     progress: Callable[[float], None] = lambda _: None,
+    channels: Sequence[str] = (),
 ) -> Result:
     """Store saved traces of an exported waveform as a new capture, and return its result."""
     check_new(output)
@@ -158,7 +115,9 @@ def import_traces(
             f"--sample-rate {sample_rate_hz:g} is impossible; give samples per second."
         )
     frame = _with_settings(read_waveform(waveform), parse_settings(settings))
-    segments, rate_hz = _open({Kind.DARK: dark, Kind.SHOT: shot, Kind.DATA: signal}, sample_rate_hz)
+    files = {Kind.DARK: dark, Kind.SHOT: shot, Kind.DATA: signal}
+    detectors = len(frame.bench.scope_channels)
+    segments, rate_hz = open_segments(files, channels, detectors, sample_rate_hz)
     check_scope_rate(frame.bench, frame.plan, rate_hz, "The traces' sample rate")
     length = frame.plan.duration_s * rate_hz
     whole = [len(s) for s in segments if s.kind is Kind.DATA and len(s) <= _WHOLE_FRAMES * length]
@@ -170,15 +129,19 @@ def import_traces(
     ]
     check_space(output, capture_bytes(setup, *counts))
 
+    levels = _NoiseLevels(frame.plan.subcarriers)
     analysis, capture = Analysis(setup), CaptureWriter(output, setup)
     try:
         for segment in segments:
             sent = frame.sent if segment.kind is Kind.DATA else None
+            names = " + ".join(dict.fromkeys(source.path.name for source in segment.sources))
             for start, stop in _spans(segment, analysis, frame.sent):
                 traces = segment.traces(start, stop, rate_hz)
                 record = Record(segment.kind, 0.0, stop - start, traces, sent)
                 reception = analysis.front_end.receive(record)
-                capture.log("source", file=segment.path.name, segment=segment.index, start=start)
+                levels.check(segment, reception)
+                record = _with_lane(setup, record, reception)
+                capture.log("source", file=names, segment=segment.index, start=start)
                 capture.append(record, reception)
                 analysis.add(record, reception)
                 progress(min(capture.records / sum(counts), 1.0))

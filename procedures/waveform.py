@@ -1,28 +1,34 @@
-"""One self-contained frame as SigMF, for benches that are run by hand."""
+"""One self-contained frame as SigMF, CSV or MATLAB files, for benches that are run by hand."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
+from scipy.io import savemat
 
 from calibration.modem.frame import FramePlan
 from calibration.modem.transmitter import symbols_of_field
+from instruments import catalog
 from instruments.detector import PLANCK
 from procedures.alice import Alice
 from procedures.bench.layout import checked_plan, frame_plan, powers
 from procedures.bench.loading import stored_bench
 from procedures.bench.model import Bench
-from procedures.errors import InputError
+from procedures.errors import InputError, RunError
 from procedures.files import check_new, create, input_size
 from procedures.records import Sent
 from procedures.scope_files import sigmf
 from procedures.scope_files.opening import naming
 
 _VERSION = 1
+_CSV_ROWS = 2**16
 
 
 @dataclass(frozen=True)
@@ -48,14 +54,44 @@ def _pair(name: Path) -> tuple[Path, Path]:
     return name.parent / (stem + sigmf.META), name.parent / (stem + sigmf.DATA)
 
 
-def export_waveform(bench: Bench, name: Path, seed: int | None = None) -> Export:
-    """Write a frame with data on every sub-channel as NAME.sigmf-meta and NAME.sigmf-data."""
+def _write_csv(file: BinaryIO, samples: np.ndarray, _rate_hz: float) -> None:
+    file.write(b"I,Q\n")
+    for start in range(0, samples.size, _CSV_ROWS):
+        rows = samples[start : start + _CSV_ROWS]
+        # Nine digits give back every float32.
+        file.write(b"%.9g,%.9g\n" * rows.size % tuple(rows.view("<f4").tolist()))
+
+
+def _write_mat(file: BinaryIO, samples: np.ndarray, rate_hz: float) -> None:
+    variables = {"I": samples.real, "Q": samples.imag, "sample_rate_hz": rate_hz}
+    savemat(file, variables, oned_as="column")
+
+
+_WRITERS = {"csv": _write_csv, "mat": _write_mat}
+
+
+def export_waveform(
+    bench: Bench, name: Path, seed: int | None = None, formats: Sequence[str] = ()
+) -> Export:
+    """Write a frame with data on every sub-channel as a SigMF pair, and as NAME.csv or NAME.mat."""
     plan = frame_plan(bench)
     if bench.detection.mode != "single":
         raise InputError("An exported frame carries Gaussian data; set detection.mode=single.")
     meta_path, data_path = _pair(name)
-    check_new(meta_path)
-    check_new(data_path)
+    shortest = catalog.driver_class("awg", bench.awg.model).limits.lengths[0]
+    if plan.samples < shortest:
+        raise InputError(
+            f"The frame has {plan.samples} samples and the {bench.awg.model} needs {shortest}; "
+            "raise frame.duration_s."
+        )
+    others = {}
+    for form in map(str.lower, formats):
+        if form not in _WRITERS:
+            raise InputError(f"--format {form} is unknown; choose {' or '.join(_WRITERS)}.")
+        others[meta_path.with_suffix(f".{form}")] = _WRITERS[form]
+    paths = meta_path, data_path, *others
+    for path in paths:
+        check_new(path)
     alice = Alice(bench, plan, seed)
     field = alice.field(
         alice.data_frame(np.full(plan.subcarriers, alice.powers.modulation_variance))
@@ -78,12 +114,21 @@ def export_waveform(bench: Bench, name: Path, seed: int | None = None) -> Export
         "captures": [{"core:sample_start": 0}],
         "annotations": [],
     }
-    with create(meta_path) as meta_file, create(data_path, private=True) as data_file:
-        data_file.write(samples.data)
-        meta_file.write(json.dumps(meta, indent=1).encode() + b"\n")
+    try:
+        # Each file goes again if a later one fails. The samples are Alice's symbols, so private.
+        with contextlib.ExitStack() as stack:
+            files = {p: stack.enter_context(create(p, private=p != meta_path)) for p in paths}
+            files[meta_path].write(json.dumps(meta, indent=1).encode() + b"\n")
+            files[data_path].write(samples.data)
+            for path, write in others.items():
+                write(files[path], samples, plan.sample_rate_hz)
+            for file in files.values():
+                file.flush()
+    except OSError as error:
+        raise RunError(f"{name} cannot be written ({error.strerror}); is the disk full?") from error
     flux = float(np.mean(np.abs(field) ** 2, dtype=float))
     return Export(
-        files=(str(meta_path), str(data_path)),
+        files=tuple(map(str, paths)),
         samples=plan.samples,
         sample_rate_hz=plan.sample_rate_hz,
         duration_s=plan.duration_s,

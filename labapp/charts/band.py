@@ -70,7 +70,7 @@ def excess_noise(view: View) -> Chart:
 
 def key_rate(view: View) -> Chart:
     if view.result is None or not np.isfinite(view.result.key_rate_bps):
-        return Chart("A key rate needs frames of Gaussian data")
+        return Chart("A key rate needs frames of Gaussian data, and a dark record")
     x, finite = view.result.column("frequency_hz") / 1e6, view.result.column("finite_key_rate_bps")
     return _across(
         view,
@@ -84,6 +84,8 @@ def key_rate(view: View) -> Chart:
 def waterfall(view: View) -> Chart:
     if view.result is None or view.result.lock is None or not view.waterfall:
         return _WAITING
+    if not np.isfinite(view.waterfall).any():
+        return Chart("Transmittance over time: not measured")
     x, frames = view.result.column("frequency_hz") / 1e6, len(view.waterfall)
     half = (x[1] - x[0]) / 2
     span_s = view.rows[-1].time_s - view.rows[-min(frames, len(view.rows))].time_s

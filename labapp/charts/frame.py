@@ -9,6 +9,7 @@ from procedures.analysis.look import Symbols
 from procedures.analysis.trail import View
 
 _DENSITY_BINS = 41
+_NO_UNIT = Chart("Bob's values need a dark record for their unit")
 
 
 def spectrum(view: View) -> Chart:
@@ -84,6 +85,8 @@ def _reach(values: np.ndarray) -> float:
 def phase_space(view: View) -> Chart:
     if not (symbols := _symbols(view)):
         return _no_symbols(view)
+    if np.isnan(symbols.to_snu).all():
+        return _NO_UNIT
     index, _, bob = _picked(view, symbols)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 65))
     homodyne = view.result is not None and view.result.receiver == "homodyne"
@@ -101,6 +104,8 @@ def phase_space(view: View) -> Chart:
 def alice_bob(view: View) -> Chart:
     if not (symbols := _symbols(view)):
         return _no_symbols(view)
+    if np.isnan(symbols.to_snu).all():
+        return _NO_UNIT
     index, alice, bob = _picked(view, symbols)
     if not alice.any():
         return Chart(f"Sub-channel {index} carries no data; click another")

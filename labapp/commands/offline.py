@@ -27,6 +27,10 @@ def waveform(
         Path,
         typer.Option("--output", "-o", metavar="NAME", help="The files' name, without suffix."),
     ],
+    formats: Annotated[
+        list[str] | None,
+        typer.Option("--format", metavar="csv|mat", help="Also write I and Q so; may repeat."),
+    ] = None,
     seed: Seed = None,
     bench: BenchFile = None,
     settings: Settings = None,
@@ -37,7 +41,7 @@ def waveform(
     from procedures.bench.loading import load_bench
     from procedures.waveform import export_waveform
 
-    export = export_waveform(load_bench(bench, settings or ()), output, seed)
+    export = export_waveform(load_bench(bench, settings or ()), output, seed, formats or ())
     if as_json:
         console.print_json(export)
         return
@@ -55,7 +59,14 @@ def import_(
     shot: Annotated[
         list[Path], typer.Option(metavar="F", help="LO on, signal blocked; may repeat.")
     ],
-    dark: Annotated[list[Path], typer.Option(metavar="F", help="LO off; may repeat.")],
+    dark: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="F", help="LO off; may repeat. T and the key rate need it."),
+    ] = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The detector's channel; twice for heterodyne."),
+    ] = None,
     sample_rate: Annotated[
         float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
     ] = None,
@@ -71,6 +82,14 @@ def import_(
     with console.progress("Importing") as advance:
         target = output or fresh_name("import")
         result = import_traces(
-            waveform, signal, shot, dark, target, sample_rate, settings or (), advance
+            waveform,
+            signal,
+            shot,
+            dark or (),
+            target,
+            sample_rate,
+            settings or (),
+            advance,
+            channel or (),
         )
     summary.show_result(result, as_json)

@@ -19,13 +19,14 @@ from procedures.analysis.adaptation import Adaptation
 from procedures.analysis.frame import Frame
 from procedures.analysis.front_end import FrontEnd
 from procedures.analysis.result import Rejection
+from procedures.analysis.steps import Steps
 from procedures.analysis.watch import Watch
 from procedures.bench.users import groups_of, users_of
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
 _LISTED_REJECTIONS = 100
 # Shot noise must stand this far above dark noise, or the unit is a difference of two noises.
-_MIN_CLEARANCE = 1.1
+MIN_CLEARANCE = 1.1
 
 
 class Analysis:
@@ -50,6 +51,9 @@ class Analysis:
         self.latest: Frame | None = None
         self.dark: NoiseSpectrum | None = None
         self.shot: NoiseSpectrum | None = None
+        # An import may come without dark records. One whose dark records are bad is at fault.
+        self.lacks_dark = setup.origin == "import"
+        self.steps = Steps()
         self.single = [SingleDetection() for _ in self.users]
         self.tallies = [Tally() for _ in self.users]
         self.records = self.samples = self.frames = self.frames_rejected = self.locked = 0
@@ -75,7 +79,10 @@ class Analysis:
         self.played += record.kind.is_frame
         self.elapsed_s = float(np.fmax(self.elapsed_s, record.elapsed_s))
         self.watch.begin(self.records - 1, record.time_s)
+        self.lacks_dark &= record.kind is not Kind.DARK
         rejection = self._take(record, reception)
+        if self.setup.origin == "import" and not rejection:
+            self.steps.add(record)
         self.watch.judged(record.kind.is_frame, rejection)
         return rejection
 
@@ -103,7 +110,7 @@ class Analysis:
             self.dark = spectrum if self.dark is None else self.dark + spectrum
             self.dark_in_steps = min(self.dark_in_steps, reception.noise_in_steps)
             return
-        if self.dark is not None and spectrum.power.sum() < _MIN_CLEARANCE * self.dark.power.sum():
+        if self.dark is not None and spectrum.power.sum() < MIN_CLEARANCE * self.dark.power.sum():
             raise Rejected(
                 "it shows no shot noise above the dark noise; check that the LO reaches the "
                 "detector, and that shot and dark files are not swapped"
@@ -122,9 +129,11 @@ class Analysis:
             self.watch.shot_noise(unit / self._first_unit - 1)
 
     def _add_frame(self, record: Record, sent: Sent, reception: Reception) -> None:
-        if self.shot is None or self._all_shot is None or self.dark is None:
+        if self.shot is None or self._all_shot is None or not (self.dark or self.lacks_dark):
             missing = "shot-noise" if self.shot is None else "dark"
             raise Rejected(f"there is no usable {missing} record to give it a unit")
+        # The dark noise cancels in xi. What does depend on it is withheld, here and in `estimate`.
+        floor = self.dark or NoiseSpectrum(np.zeros_like(self.shot.power), 1)
         frame = self.latest = Frame.of(self.setup.plan, record, reception)
         read = functools.partial(
             self.front_end.receiver.demodulator.noise_variance,
@@ -137,22 +146,23 @@ class Analysis:
             self.mismatch_sums += mismatch.gain, mismatch.phase_error_rad, mismatch.delay_s
         self.variance_error = max(self.variance_error, sent.variance_error)
         self.image_ratio = max(self.image_ratio, sent.image_ratio)
-        shot, dark = read(self.shot), read(self.dark)
-        # The latest record gives the unit's level, and all of them its shape.
-        mean = read(self._all_shot)
-        self.unit_v2 = (mean - dark) * (np.sum(shot - dark) / np.sum(mean - dark))
-        spread = np.hypot(mean / self._all_shot.symbols**0.5, dark / self.dark.symbols**0.5)
-        self.unit_error = spread / np.where(mean > dark, mean - dark, np.nan)
-        levels = Level(shot, shot**2 / self.shot.symbols), Level(dark, dark**2 / self.dark.symbols)
+        shot, dark = read(self.shot), read(floor)
+        if not self.lacks_dark:
+            # The latest record gives the unit's level, and all of them its shape.
+            mean = read(self._all_shot)
+            self.unit_v2 = (mean - dark) * (np.sum(shot - dark) / np.sum(mean - dark))
+            spread = np.hypot(mean / self._all_shot.symbols**0.5, dark / floor.symbols**0.5)
+            self.unit_error = spread / np.where(mean > dark, mean - dark, np.nan)
+        levels = Level(shot, shot**2 / self.shot.symbols), Level(dark, dark**2 / floor.symbols)
         is_pilot_frame = record.kind is Kind.PILOT
         pilots = frame.known + frame.body if is_pilot_frame else frame.known
-        self.pilots.add(pilots, pilots.lit, record.time_s, read, self.dark)
+        self.pilots.add(pilots, pilots.lit, record.time_s, read, floor)
         self.adaptation.add(frame, is_pilot_frame)
         if is_pilot_frame:
             if not self._in_pilot_phase:
                 self.pilot_phase = Account(pilots.lit.size)
                 self.pilot_phase.ledger.add_shot(self.shot, self.shot_times_s[-1])
-            self.pilot_phase.add(pilots, pilots.lit, record.time_s, read, self.dark)
+            self.pilot_phase.add(pilots, pilots.lit, record.time_s, read, floor)
             self.latest_ratios = _alone(pilots, pilots.lit, levels)
             self._chosen, self._in_pilot_phase = None, True
             return
@@ -167,7 +177,7 @@ class Analysis:
         self.watch.data_frame(
             *(self.estimate(r).excess_noise for r in (ratios, ratios.pooled(variance > 0)))
         )
-        weight = self.data.add(frame.body, variance > 0, record.time_s, read, self.dark)
+        weight = self.data.add(frame.body, variance > 0, record.time_s, read, floor)
         self.variance_sums += weight * variance
         self.lane_frames[record.lane] += 1
         self.lo_phase_squares += frame.lo_phase_error_rad**2
@@ -198,7 +208,11 @@ class Analysis:
         )
 
     def estimate(self, ratios: Ratios) -> ChannelEstimate:
-        return ratios.estimate(self.setup.bench.detection_gain, *self.calibration_errors)
+        estimate = ratios.estimate(self.setup.bench.detection_gain, *self.calibration_errors)
+        if not self.lacks_dark:
+            return estimate
+        unknown = np.full_like(ratios.gain, np.nan)
+        return ChannelEstimate(Measured(unknown, unknown), estimate.excess_noise, unknown)
 
     def noise_levels(self, ratios: Ratios) -> np.ndarray:
         """Return each sub-channel's excess noise above that of its user's quiet ones."""

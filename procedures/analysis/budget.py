@@ -39,12 +39,13 @@ def noise_budget(
         # a / sqrt(F) + b F is least where the first term is twice the second.
         change_db = 20 / 3 * math.log10(tracking / (2 * leaks[plan.phase_tone_bin]))
         best_db = min(max(bench.transmitter.phase_tone_db + change_db, -20.0), 30.0)
+    adc_share = min(1 / (12 * max(analysis.dark_in_steps, 1e-3) ** 2), 1.0)
     leakage = sum(leaks.values())
     return NoiseBudget(
         phase_tracking=tracking,
         tone_leakage=leakage,
         quantisation=quantisation,
         unexplained=excess_noise - tracking - leakage - quantisation,
-        adc_share_of_electronic_noise=min(1 / (12 * max(analysis.dark_in_steps, 1e-3) ** 2), 1.0),
+        adc_share_of_electronic_noise=math.nan if analysis.lacks_dark else adc_share,
         recommended_phase_tone_db=best_db,
     )

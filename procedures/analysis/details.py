@@ -19,7 +19,7 @@ from procedures.analysis.result import (
 
 
 def allan(analysis: Analysis) -> tuple[AllanPoint, ...]:
-    if analysis.shot_records < 2:
+    if analysis.shot_records < 2 or analysis.lacks_dark:
         return ()
     first_s, last_s = analysis.shot_times_s
     step_s = (last_s - first_s) / (analysis.shot_records - 1) or math.nan

@@ -15,7 +15,7 @@ from procedures.bench.layout import powers
 
 @dataclass(frozen=True)
 class Key:
-    """Of each sub-channel; NaN where there was no Gaussian data."""
+    """Of each sub-channel; NaN where there was no Gaussian data, or no dark record."""
 
     rate: np.ndarray  # asymptotic bits per symbol, before overheads
     finite_rate: np.ndarray
@@ -41,14 +41,18 @@ def lacks_a_quadrature(analysis: Analysis) -> bool:
     return analysis.setup.bench.is_homodyne and analysis.lane_frames.count(0) == 1
 
 
+def repeats(analysis: Analysis) -> int:
+    """Return how often each symbol was sent. Repeats of an exported frame hold no fresh ones."""
+    return max(analysis.data.frames, 1) if analysis.setup.origin == "import" else 1
+
+
 def rate_key(analysis: Analysis, data: Ratios) -> Key:
     """Rate the data symbols. Only the pilots say which sub-channels share an excess noise."""
     setup, security = analysis.setup, analysis.setup.bench.security
     rate, finite = np.full((2, data.symbols.size), np.nan)
-    used = (data.symbols > 0) & (not setup.codebooks)
+    used = (data.symbols > 0) & (not setup.codebooks and not analysis.lacks_dark)
     symbols = (1 - security.disclosed_fraction) * setup.plan.lanes * data.symbols * used
-    # Repeats of one exported frame hold no fresh symbols.
-    values = 2 * data.symbols / (max(analysis.data.frames, 1) if setup.origin == "import" else 1)
+    values = 2 * data.symbols / repeats(analysis)
     each, levels = analysis.estimate(data), analysis.noise_levels(analysis.pilots.ratios())
     z = deviations(security.failure_probability / (2 * max(used.sum(), 1)))
     for user in analysis.users:

@@ -1,6 +1,5 @@
 """What an analysis reports. `--json`, the summary and the tables all read from here."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -194,7 +193,8 @@ class Result:
 
     @property
     def measured(self) -> bool:
-        return math.isfinite(self.transmittance)
+        """Whether any data frame was usable. Without a dark record, T is NaN all the same."""
+        return any(subchannel.selected for subchannel in self.subchannels)
 
     def column(self, name: str) -> np.ndarray:
         """Return one value of every sub-channel, such as `column("transmittance")`."""

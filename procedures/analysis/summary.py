@@ -13,7 +13,7 @@ from calibration.estimation.selection import noise_to_gain
 from procedures.analysis import details
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.budget import noise_budget
-from procedures.analysis.key import Key, lacks_a_quadrature, rate_key
+from procedures.analysis.key import Key, lacks_a_quadrature, rate_key, repeats
 from procedures.analysis.result import Result, Subchannel, UserResult
 
 # Below this rms in ADC steps, rounding no longer acts as a fixed added noise.
@@ -129,7 +129,9 @@ def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel
         gain, fit_error = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
         common = math.hypot(*analysis.calibration_errors)
         gain_stderr = np.hypot(fit_error, gain * np.hypot(analysis.unit_error, common) / 2)
-        phase_stderr = np.minimum(fit_error / np.maximum(gain, 1e-12), np.pi)
+        phase_stderr = np.minimum(
+            np.sqrt(gains.error / 2) / np.maximum(np.abs(gains.gain), 1e-30), np.pi
+        )
     sources = np.where(selected, "data", np.where(either.symbols > 0, "pilots", ""))
     columns = {
         "index": np.arange(plan.subcarriers),
@@ -160,6 +162,11 @@ def _is_above_one(overall: ChannelEstimate) -> bool:
 
 def _warnings(analysis: Analysis, overall: ChannelEstimate) -> list[str]:
     warnings = []
+    if repeats(analysis) > 1 and not analysis.lacks_dark:
+        warnings.append(
+            f"The {repeats(analysis)} frames repeat one waveform. All of them calibrate the link, "
+            "but the finite-size rate counts the symbols of one."
+        )
     if analysis.rejected:
         first = analysis.rejections[0]
         warnings.append(
@@ -187,4 +194,10 @@ def _warnings(analysis: Analysis, overall: ChannelEstimate) -> list[str]:
             "Only one quadrature was measured. The key rate takes the other to be alike, and the "
             "finite-size rate is 0; record more frames."
         )
-    return warnings
+    if analysis.lacks_dark and analysis.data.frames:
+        warnings.append(
+            "There is no dark record, so the transmittance, the electronic noise and the key rates "
+            "are not given. The excess noise holds if the LO was on in the shot records, which "
+            "only a dark record can show. Record one with the LO off, and add it with --dark."
+        )
+    return warnings + analysis.steps.warnings()
