@@ -6,7 +6,9 @@ volts = code * volts_per_code + offset_v. An .isf file has no segments.
 
 import struct
 
+import h5py
 import numpy as np
+import scipy.io
 
 
 def _stored(codes, dtype):
@@ -96,6 +98,87 @@ def write_csv(path, codes, volts_per_code, offset_v, sample_rate_hz):
         )
     times = np.tile(np.arange(samples) / sample_rate_hz, segments)
     np.savetxt(path, np.c_[times, volts.ravel()], "%.12e", ",", header=header, comments="")
+
+
+def write_h5(path, codes, volts_per_code, offset_v, sample_rate_hz, dtype="<i2", **storage):
+    data = _stored(codes, dtype)
+    if data.dtype.kind == "f":
+        data = data * volts_per_code + offset_v
+    with h5py.File(path, "w") as file:
+        group = file.create_group("Waveforms/Channel 2")
+        group.attrs.update(XInc=1 / sample_rate_hz, YInc=volts_per_code, YOrg=offset_v)
+        group.attrs.update(YReference=1, WaveformType=1, YUnits=np.bytes_("Volt"))
+        for index, segment in enumerate(data):
+            name = f"Channel 2 Seg{index + 1}Data" if len(data) > 1 else "Channel 2Data"
+            group.create_dataset(name, data=segment, **storage)
+
+
+def write_rohde_schwarz(path, codes, volts_per_code, offset_v, sample_rate_hz, dtype="<i2", **more):
+    """Write `path` and its .Wfm.bin."""
+    data = np.pad(_stored(codes, dtype), ((0, 0), (5, 3)), constant_values=99)
+    if data.dtype.kind == "f":
+        data = data * volts_per_code + offset_v
+    per_division = volts_per_code * 253 / 10
+    settings = {
+        "SignalResolution": 1 / sample_rate_hz,
+        "SignalRecordLength": data.shape[1] - 8,
+        "SignalHardwareRecordLength": data.shape[1],
+        "LeadingSettlingSamples": 5,
+        "NumberOfAcquisitions": len(data),
+        "NofQuantisationLevels": 253,
+        "VerticalDivisionCount": 10,
+        "VerticalScale": per_division,
+        "VerticalPosition": 2,
+        "VerticalOffset": offset_v + 2 * per_division,
+    } | more
+    tags = "".join(f'<Prop Name="{name}" Value="{value}"/>\n' for name, value in settings.items())
+    path.write_text(f'<?xml version="1.0"?>\n<Database SaveItemType="Data">\n{tags}</Database>')
+    header = struct.pack("<2I", {"i1": 0, "i2": 1, "f4": 4}[dtype[1:]], data.shape[1])
+    path.with_suffix(".Wfm.bin").write_bytes(header + data.tobytes())
+
+
+def save_mat(path, variables, version):
+    """Save as MATLAB does with -v4, -v6 (version 5), -v7 (5, compressed) or -v7.3."""
+    if version != "7.3":
+        with path.open("wb") as file:
+            scipy.io.savemat(
+                file,
+                variables,
+                format="4" if version == "4" else "5",
+                do_compression=version == "7",
+            )
+        return
+
+    def store(group, fields):
+        for name, value in fields.items():
+            if isinstance(value, dict):
+                store(group.create_group(name), value)
+                continue
+            is_text = isinstance(value, str)
+            array = np.atleast_2d(np.array([*map(ord, value)], "u2") if is_text else value).T
+            dataset = group.create_dataset(
+                name, data=array, compression="gzip" if array.size > 99 else None
+            )
+            content = {"float64": "double", "float32": "single"}.get(
+                array.dtype.name, array.dtype.name
+            )
+            dataset.attrs["MATLAB_class"] = np.bytes_("char" if is_text else content)
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        store(file, variables)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def write_mat(path, codes, volts_per_code, offset_v, sample_rate_hz, version="7.3"):
+    """PicoScope's variables in version 4, and Keysight's in the others. There are no segments."""
+    (data,) = _stored(codes, "i2")
+    fields = {"Data": data, "XInc": 1 / sample_rate_hz, "YInc": volts_per_code, "YOrg": offset_v}
+    variables = {"Channel_1": fields | {"YUnits": "Volt"}, "Frame": {"Model": "DSO"}}
+    if version == "4":
+        volts = (data * volts_per_code + offset_v).astype("f4")
+        variables = {"Tinterval": 1 / sample_rate_hz, "Length": np.int32(data.size), "A": volts}
+    save_mat(path, variables, version)
 
 
 WRITERS = {"trc": write_trc, "wfm": write_wfm, "isf": write_isf, "bin": write_bin, "csv": write_csv}

@@ -1,16 +1,29 @@
 """Choosing a reader by a file's content."""
 
 import contextlib
+import re
 import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from procedures.errors import InputError
 from procedures.files import encoding_of, input_size
-from procedures.scope_files import npy, sigmf
+from procedures.scope_files import (
+    keysight_bin,
+    keysight_h5,
+    lecroy,
+    matlab,
+    npy,
+    rohde_schwarz,
+    sigmf,
+    tektronix_isf,
+    tektronix_wfm,
+)
 from procedures.scope_files.recording import FormatError, Recording
 
 _HEAD_BYTES = 4096
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, struct.error)
 
 
@@ -23,7 +36,7 @@ def naming(path: Path) -> Iterator[None]:
         raise
     except FormatError as error:
         raise InputError(f"{path} cannot be read: {error}.") from error
-    except (*_DAMAGE, OSError, RuntimeError) as error:
+    except (*_DAMAGE, OSError, RuntimeError, StopIteration, zlib.error) as error:
         raise InputError(f"{path} is damaged ({error}); save or copy it again.") from error
 
 
@@ -37,8 +50,28 @@ def open_recording(path: Path) -> Recording:
     with naming(path):
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
-        if npy.matches(head):
-            return npy.read(path)
-        if head.decode(encoding_of(head), "replace").lstrip().startswith("{"):
+        for reader in (
+            npy,
+            tektronix_wfm,
+            keysight_bin,
+            matlab,
+            keysight_h5,
+            lecroy,
+            tektronix_isf,
+        ):
+            if reader.matches(head):
+                recording: Recording = reader.read(path)
+                return recording
+        if rohde_schwarz.matches(head) or rohde_schwarz.is_payload(path):
+            return rohde_schwarz.read(path)
+        start = head.decode(encoding_of(head), "replace")
+        if start.lstrip().startswith("{"):
             return sigmf.read(path)
-        raise FormatError("it is neither .npy nor SigMF")
+        if len(_CONTROL.findall(start.rstrip("\0\x1a"))) <= len(start) // 100:
+            from procedures.scope_files import text
+
+            return text.read(path)
+        raise FormatError(
+            "its format is unknown. Save it as CSV, LeCroy .trc, Tektronix .wfm or .isf, Keysight, "
+            "Rigol or R&S .bin, Keysight .h5, MATLAB, SigMF or .npy"
+        )

@@ -18,6 +18,20 @@ class FormatError(ValueError):
     """A file breaks its format's rules. The message leaves out the file's name."""
 
 
+def not_a_trace(content: str) -> FormatError:
+    return FormatError(
+        f"it holds {content} and not plain samples in time; save an analogue channel, "
+        "acquired in sample mode"
+    )
+
+
+def cut_short(path: Path, needed: int) -> FormatError:
+    return FormatError(
+        f"it is cut short: its header asks for {needed} bytes, and {path.name} has "
+        f"{path.stat().st_size}; save or copy it again"
+    )
+
+
 class Samples(Protocol):
     def __len__(self) -> int: ...
 
@@ -35,11 +49,8 @@ class Mapped:
         self._stride = stride or self._dtype.itemsize
         if offset < 0 or not 0 < count <= MAX_SAMPLES or self._stride < self._dtype.itemsize:
             raise FormatError(f"it declares {count} samples at byte {offset}")
-        needed, size = offset + self._bytes(count), path.stat().st_size
-        if needed > size:
-            raise FormatError(
-                f"it is cut short: its header asks for {needed} bytes, and {path.name} has {size}"
-            )
+        if offset + self._bytes(count) > path.stat().st_size:
+            raise cut_short(path, offset + self._bytes(count))
 
     def _bytes(self, count: int) -> int:
         return (count - 1) * self._stride + self._dtype.itemsize
@@ -57,6 +68,67 @@ class Mapped:
         return np.ndarray(stop - start, self._dtype, pages, strides=self._stride).astype(native)
 
 
+class Pairs:
+    """Complex samples whose parts are stored apart."""
+
+    def __init__(self, real: Samples, imag: Samples) -> None:
+        self._real, self._imag = real, imag
+
+    def __len__(self) -> int:
+        return len(self._real)
+
+    def __getitem__(self, span: slice, /) -> np.ndarray:
+        return self._real[span] + 1j * self._imag[span]
+
+
+def mapped_segments(
+    path: Path,
+    offset: int,
+    dtype: str,
+    count: int,
+    segments: int,
+    step: int,
+    stride: int | None = None,
+) -> list[Mapped]:
+    """Map segments of `count` samples, which start `step` bytes apart."""
+    if not 0 < segments <= MAX_SEGMENTS:
+        raise FormatError(f"it declares {segments} segments; the limit is {MAX_SEGMENTS}")
+    # The last comes first, so that a false count fails at once.
+    return [Mapped(path, offset + k * step, dtype, count, stride) for k in range(segments)[::-1]][
+        ::-1
+    ]
+
+
+def read_bytes(path: Path, offset: int, count: int) -> bytes:
+    size = path.stat().st_size
+    if min(offset, count) < 0 or offset + count > size:
+        raise cut_short(path, offset + count)
+    with path.open("rb") as file:
+        file.seek(offset)
+        return file.read(count)
+
+
+def text_of(field: bytes) -> str:
+    """Return the text in a field that is padded with zeros."""
+    return "".join(filter(str.isprintable, field.partition(b"\0")[0].decode("latin-1"))).strip()
+
+
+def unrounded(interval_s: float) -> float:
+    """Return the round interval, or that of the round rate, which a float32 stands for.
+
+    It must give the very same float32. Any other value is returned as it is.
+    """
+    if 1e-15 < interval_s < 1e6 and float(np.float32(interval_s)) == interval_s:
+        for digits in range(1, 6):
+            for value in (
+                1 / float(f"{1 / interval_s:.{digits}g}"),
+                float(f"{interval_s:.{digits}g}"),
+            ):
+                if float(np.float32(value)) == interval_s:
+                    return value
+    return interval_s
+
+
 @dataclass(frozen=True)
 class Channel:
     """Stored values by segment, with value = stored * scale + offset in `unit`."""
@@ -68,8 +140,10 @@ class Channel:
     unit: str = "V"
 
     def __post_init__(self) -> None:
-        if not (math.isfinite(self.scale) and math.isfinite(self.offset) and self.scale):
+        if not (math.isfinite(self.scale) and self.scale):
             raise FormatError(f"channel {self.name} has a scale of {self.scale:g}")
+        if not math.isfinite(self.offset):
+            raise FormatError(f"channel {self.name} has an offset of {self.offset:g}")
         if not 0 < len(self.segments) <= MAX_SEGMENTS or not len(self.segments[0]):
             raise FormatError(f"channel {self.name} holds no samples")
 
@@ -122,6 +196,11 @@ class Recording:
                         (c.name, c.unit, *c.mean_and_std()),
                         strict=True,
                     )
+                )
+                | (
+                    {}
+                    if len(c.segments[0]) == len(segments[0])
+                    else {"samples": len(c.segments[0])}
                 )
                 for c in self.channels
             ],

@@ -13,6 +13,7 @@ from procedures.scope_files.recording import (
     Channel,
     FormatError,
     Mapped,
+    Pairs,
     Recording,
     Samples,
 )
@@ -30,19 +31,6 @@ def read_meta(path: Path) -> dict[str, Any]:
     if not isinstance(meta, dict) or not isinstance(meta.get("global"), dict):
         raise FormatError('it has no "global" object, as SigMF needs')
     return meta
-
-
-class _Pairs:
-    """Complex samples whose parts are integers."""
-
-    def __init__(self, real: Samples, imag: Samples) -> None:
-        self._real, self._imag = real, imag
-
-    def __len__(self) -> int:
-        return len(self._real)
-
-    def __getitem__(self, span: slice, /) -> np.ndarray:
-        return self._real[span] + 1j * self._imag[span]
 
 
 def read(path: Path) -> Recording:
@@ -74,7 +62,7 @@ def read(path: Path) -> Recording:
         offset, count = header + start * stride + channel * width, stop - start
         if is_complex and kind != "f":
             shifts = (0, part.itemsize)
-            return _Pairs(*(Mapped(data, offset + shift, part, count, stride) for shift in shifts))
+            return Pairs(*(Mapped(data, offset + shift, part, count, stride) for shift in shifts))
         return Mapped(data, offset, f"{order}c{width}" if is_complex else part, count, stride)
 
     rate = described.get("core:sample_rate")
