@@ -2,7 +2,15 @@
 
 import lazy_loader
 
-__all__ = ["InputError", "RunError", "load_bench", "open_capture", "reprocess", "run"]
+__all__ = [
+    "InputError",
+    "RunError",
+    "load_bench",
+    "open_capture",
+    "read_quadratures",
+    "reprocess",
+    "run",
+]
 
 __getattr__, __dir__, _ = lazy_loader.attach(
     __name__,
@@ -11,6 +19,7 @@ __getattr__, __dir__, _ = lazy_loader.attach(
         "calibration_run": ["run"],
         "capture.reader": ["open_capture"],
         "errors": ["InputError", "RunError"],
+        "quadratures": ["read_quadratures"],
         "reprocessing": ["reprocess"],
     },
 )

@@ -9,7 +9,7 @@ from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.analysis.trail import Trail
 from procedures.bench.layout import check_scope_rate
-from procedures.bench.loading import Overrides, all_keys, parse_settings, with_settings
+from procedures.bench.loading import Overrides, all_keys, load_bench, parse_settings, with_settings
 from procedures.capture.reader import Capture, DamagedRecord, open_capture
 from procedures.errors import InputError
 from procedures.records import Kind, Reception, Record
@@ -34,6 +34,26 @@ def check_changeable(keys: Iterable[str], allowed: tuple[str, ...], moment: str)
     for key in keys:
         if key in all_keys() and not key.startswith(allowed):
             raise InputError(f"{key} was fixed when {moment}. These can change: {listed(allowed)}.")
+
+
+def checked_settings(settings: Overrides) -> dict[str, object]:
+    """Return the settings as {"section.key": value}; refuse those that no capture could take."""
+    changed = parse_settings(settings)
+    check_changeable(changed, ANALYSIS_SETTINGS, "the data were taken")
+    load_bench(None, changed)
+    return changed
+
+
+def why_unusable(result: Result) -> str:
+    """Return why a capture's result has no numbers, or nothing if it has."""
+    if result.measured:
+        return ""
+    causes = list(dict.fromkeys(f"{r.kind} record: {r.reason}." for r in result.rejections))[:3]
+    if not result.frames and result.status == "running":
+        causes.insert(0, "Its run was cut off before the first one, or has not reached it yet.")
+    elif not result.frames and result.status != "finished":
+        causes.insert(0, f"Its run ended before the first one, with the status {result.status}.")
+    return "\n  ".join([f"{result.capture} has no usable data frame.", *causes])
 
 
 class Replay:

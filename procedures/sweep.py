@@ -1,10 +1,8 @@
 """A sweep of one bench setting: a folder with a capture for each point, and a table."""
 
 import contextlib
-import itertools
 import json
 import os
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,13 +17,13 @@ from procedures.bench.users import codebooks_of
 from procedures.calibration_run import CalibrationRun
 from procedures.capture.reader import open_capture
 from procedures.errors import InputError, RunError
-from procedures.files import check_new, read_text
+from procedures.files import check_new
+from procedures.own_files import free_name, read_manifest, replace, replace_table
 from procedures.reprocessing import reprocess
 from procedures.result_table import SUMMARY_COLUMNS, Row, csv_bytes, summary_row
 from procedures.sweep_values import check_count
 
 _FORMAT = "labapp sweep 1"
-_MAX_MANIFEST_BYTES = 2**25
 
 
 @dataclass(frozen=True)
@@ -111,16 +109,10 @@ class Sweep:
             "table_crc32": self._table_crc,
             "bench": self.points[0].bench.model_dump(mode="json"),
         }
-        _replace(self._manifest, json.dumps(self._identity() | rest, indent=1).encode())
+        replace(self._manifest, json.dumps(self._identity() | rest, indent=1).encode())
 
     def _checked_manifest(self) -> dict[str, Any]:
-        text, stored = read_text(self._manifest, _MAX_MANIFEST_BYTES), None
-        with contextlib.suppress(ValueError, RecursionError):
-            stored = json.loads(text)
-        if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
-            raise InputError(
-                f"{self._manifest} is damaged, or not from this labapp; choose another folder."
-            )
+        stored = read_manifest(self._manifest, _FORMAT, "choose another folder")
         then = stored | _settings(stored_bench(stored.get("bench"), self._manifest))
         for name, value in (self._identity() | _settings(self.points[0].bench)).items():
             if then.get(name) != value:
@@ -148,7 +140,7 @@ class Sweep:
 
     def procedure(self, point: Point) -> CalibrationRun:
         """Return the point's run, into a capture whose name is not taken."""
-        output = _free_name(self.folder / f"point-{point.number:04}.h5")
+        output = free_name(self.folder / f"point-{point.number:04}.h5")
         return CalibrationRun(point.bench, output, point.seed)
 
     def record(self, point: Point, run: CalibrationRun) -> None:
@@ -179,10 +171,7 @@ class Sweep:
         """Bring the table up to date. One that somebody has edited is kept under another name."""
         data = csv_bytes(self.columns, self.rows)
         try:
-            if self.table.is_file() and zlib.crc32(self.table.read_bytes()) != self._table_crc:
-                self.table.rename(_free_name(self.folder / "sweep-edited.csv"))
-            _replace(self.table, data)
-            self._table_crc = zlib.crc32(data)
+            self._table_crc = replace_table(self.table, data, self._table_crc)
             self._write_manifest()
         except OSError as error:
             raise RunError(
@@ -200,18 +189,3 @@ def _unusable(result: Result) -> Row:
 def _settings(bench: Bench) -> dict[str, object]:
     tables = bench.model_dump(mode="json")
     return {f"{name}.{key}": v for name, table in tables.items() for key, v in table.items()}
-
-
-def _free_name(path: Path) -> Path:
-    others = (path.with_stem(f"{path.stem}-{n}") for n in itertools.count(2))
-    return next(name for name in itertools.chain([path], others) if not os.path.lexists(name))
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """A crash leaves the old file or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.new")
-    with draft.open("wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)

@@ -185,6 +185,11 @@ class Capture:
     def close(self) -> None:
         self._file.close()
 
+    def require_open(self) -> None:
+        """Every record of a closed file would pass for a damaged one."""
+        if not self._file:
+            raise InputError(f"{self.path} is closed; read its frames inside the `with` block.")
+
     @property
     def has_raw(self) -> bool:
         return "adc/codes" in self._arrays
