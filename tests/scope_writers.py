@@ -57,7 +57,7 @@ def write_isf(path, codes, volts_per_code, offset_v, sample_rate_hz, dtype=">i2"
     (data,) = _stored(codes, dtype)
     header = (
         f":WFMPRE:BYT_NR {data.itemsize};BIT_NR {8 * data.itemsize};ENCDG BINARY;"
-        f"BN_FMT {dict(i='RI', u='RP', f='FP')[dtype[1]]};"
+        f"BN_FMT {'FP' if dtype[1] == 'f' else 'RI'};"
         f"BYT_OR {'MSB' if dtype[0] == '>' else 'LSB'};"
         f'WFID "Ch1, DC coupling; 1 V/div";NR_PT {data.size};PT_FMT {points};XUNIT "s";'
         f'XINCR {1 / sample_rate_hz:.16E};XZERO 0.0;PT_OFF 0;YUNIT "V";'

@@ -142,13 +142,19 @@ def _elements(
         raise FormatError("it is cut short within a variable; save or copy it again")
 
 
+def _next(elements: Iterator[tuple[int, int, int]]) -> tuple[int, int, int]:
+    for element in elements:
+        return element
+    raise FormatError("a variable ends before its samples; save or copy it again")
+
+
 def _matrix(
     source: Path | Inflated, order: str, start: int, size: int, field: str = ""
 ) -> Iterator[Variable]:
     elements = _elements(source, order, start, start + size)
 
     def take() -> bytes:
-        return _read(source, *next(elements)[1:])
+        return _read(source, *_next(elements)[1:])
 
     flags = struct.unpack_from(order + "I", take())[0] if size else 0
     content = flags & 0xFF
@@ -166,7 +172,7 @@ def _matrix(
     elif name and count:  # the variable without a name is MATLAB's own
         parts = []
         for _ in range(2 if flags & _COMPLEX else 1):
-            code, start, size = next(elements)
+            code, start, size = _next(elements)
             dtype = np.dtype(order + _V5_TYPES[code])
             if content == _CHAR:
                 shape = (size // dtype.itemsize,)
@@ -183,7 +189,7 @@ def version_5(path: Path) -> Iterator[Variable]:
         source: Path | Inflated = path
         if kind == _COMPRESSED:
             source = Inflated(path, start, start + size)
-            kind, start, size = next(_elements(source, order, 0, source.size))
+            kind, start, size = _next(_elements(source, order, 0, source.size))
         if kind != _MATRIX:
             raise FormatError(f"it holds an element of the unknown type {kind}; save it again")
         yield from _matrix(source, order, start, size)

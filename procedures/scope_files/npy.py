@@ -1,5 +1,6 @@
 """NumPy's .npy. The shorter axis of a matrix counts the channels."""
 
+import io
 import warnings
 from pathlib import Path
 from tokenize import TokenError
@@ -7,6 +8,8 @@ from tokenize import TokenError
 import numpy as np
 
 from procedures.scope_files.recording import MAX_CHANNELS, Channel, FormatError, Mapped, Recording
+
+_MAX_HEADER_BYTES = 2**16
 
 
 def matches(head: bytes) -> bool:
@@ -19,10 +22,12 @@ def read(path: Path) -> Recording:
         try:
             is_old = npy.read_magic(file) == (1, 0)
             header = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
-            shape, fortran, dtype = header(file)
+            # NumPy would allocate whatever length the header declares.
+            head = io.BytesIO(file.read(_MAX_HEADER_BYTES))
+            shape, fortran, dtype = header(head)
         except (SyntaxError, TokenError, TypeError) as error:
             raise FormatError("its header is damaged") from error
-        start = file.tell()
+        start = npy.MAGIC_LEN + head.tell()
     if dtype.kind not in "iufc":
         raise FormatError(f"it holds {dtype} and not numbers; save a plain array of samples")
     if 0 in shape:

@@ -19,6 +19,7 @@ from procedures.scope_files import (
     sigmf,
     tektronix_isf,
     tektronix_wfm,
+    text,
 )
 from procedures.scope_files.recording import FormatError, Recording
 
@@ -36,7 +37,7 @@ def naming(path: Path) -> Iterator[None]:
         raise
     except FormatError as error:
         raise InputError(f"{path} cannot be read: {error}.") from error
-    except (*_DAMAGE, OSError, RuntimeError, StopIteration, zlib.error) as error:
+    except (*_DAMAGE, OSError, RuntimeError, zlib.error) as error:
         raise InputError(f"{path} is damaged ({error}); save or copy it again.") from error
 
 
@@ -68,8 +69,6 @@ def open_recording(path: Path) -> Recording:
         if start.lstrip().startswith("{"):
             return sigmf.read(path)
         if len(_CONTROL.findall(start.rstrip("\0\x1a"))) <= len(start) // 100:
-            from procedures.scope_files import text
-
             return text.read(path)
         raise FormatError(
             "its format is unknown. Save it as CSV, LeCroy .trc, Tektronix .wfm or .isf, Keysight, "

@@ -40,6 +40,8 @@ def read(path: Path) -> Recording:
     if setting("XUN", "s").lower() not in ("s", ""):
         raise not_a_trace(f"values against {setting('XUN')}")
     start = curve.end() + int(curve[1], 16)
+    if not (head[curve.end() : start].isdigit() and setting("BYT_N").isdigit()):
+        raise FormatError("the size of its curve is damaged; save or copy it again")
     size, width = int(head[curve.end() : start]), int(setting("BYT_N"))
     kind = _KINDS.get(setting("BN_F").upper())
     if not kind or width not in ((4, 8) if kind == "f" else (1, 2, 4, 8)) or size % width:

@@ -254,7 +254,9 @@ def test_a_users_matlab_file(path, version):
     ):
         save_mat(path, variables, version)
         recording = open_recording(path)
-        assert recording.sample_interval_s == pytest.approx(interval_s, rel=1e-12, abs=0)
+        assert recording.sample_interval_s == (
+            interval_s and pytest.approx(interval_s, rel=1e-12, abs=0)
+        )
         np.testing.assert_array_equal([volts(c)[0] for c in recording.channels], expected)
     for variables, word in (
         ({"v": x, "t": times, "fs": 1e9}, "keep only the right one"),
