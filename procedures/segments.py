@@ -16,7 +16,7 @@ from procedures.scope_files.opening import naming, open_recording
 from procedures.scope_files.recording import Channel
 
 FLAGS = {Kind.DARK: "--dark", Kind.SHOT: "--shot", Kind.DATA: "--signal"}
-_UNITS = ("", "v", "volt", "volts")
+_UNITS = ("", "code", "v", "volt", "volts")
 _RATE_TOLERANCE = 1e-6
 _HEAD_SAMPLES = 4096
 # Records that change less often than this may agree by chance.
@@ -42,7 +42,8 @@ class Source:
     @property
     def is_codes(self) -> bool:
         channel = self.channel
-        return not channel.unit and channel.scale == 1 and self.read(0, 0, 1).dtype.kind in "iu"
+        is_whole = channel.scale == 1 and self.read(0, 0, 1).dtype.kind in "iu"
+        return channel.unit == "code" or (is_whole and not channel.unit)
 
     def trace(self, segment: int, start: int, stop: int, rate_hz: float) -> Trace:
         """Keep codes that fit 16 bits as they are; spread anything else over 16 bits."""

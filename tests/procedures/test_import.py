@@ -19,6 +19,7 @@ from procedures.analysis.trail import Trail
 from procedures.importing import import_traces
 from procedures.reprocessing import Replay
 from procedures.waveform import export_waveform, read_waveform
+from tests.scope_writers import WRITERS
 from tests.support import QUICK, quick_bench, set_flags
 
 KINDS = "signal", "shot", "dark"
@@ -137,6 +138,31 @@ def test_heterodyne_comes_from_one_file_or_one_per_channel(tmp_path, load):
             load(bench, apart | {"shot": shot})
 
 
+def isf(path, volts, old=b"", new=b"", step_v=5e-4):
+    WRITERS["isf"](path, np.rint(volts / step_v), step_v, 0.0, RATE_HZ)
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    return path
+
+
+def test_the_detectors_must_keep_their_order(tmp_path, load):
+    bench = Bench(tmp_path, "heterodyne")
+    files = {
+        kind: [
+            isf(tmp_path / f"{kind}{n}", volts, b"Ch1", b"Ch%d" % n)
+            for n, volts in enumerate(bench.record(kind), 1)
+        ]
+        for kind in KINDS
+    }
+    assert_true(load(bench, files))
+    with pytest.raises(InputError, match="same order"):
+        load(bench, files | {"shot": files["shot"][::-1]})
+
+
+def test_a_channel_in_amperes_is_refused(tmp_path, bench, traces, load):
+    with pytest.raises(InputError, match="is in 'A'"):
+        load(bench, traces | {"shot": isf(tmp_path / "shot", traces["shot"], b'"V"', b'"A"')})
+
+
 def test_the_pilots_tell_which_quadrature_homodyne_measured(tmp_path, load):
     bench = Bench(tmp_path, "homodyne")
     records = {kind: bench.record(kind) for kind in KINDS[1:]}
@@ -184,9 +210,10 @@ def test_rates_that_differ_are_refused(tmp_path, bench, traces, load):
 
 
 @pytest.mark.parametrize("shot_step_v", [5e-4, 4e-4])
-def test_ranges_that_differ_are_pointed_out(bench, traces, load, shot_step_v):
-    steps = {"signal": 5e-4, "shot": shot_step_v, "dark": 5e-4}
-    result = load(bench, {k: np.rint(traces[k] / step) * step for k, step in steps.items()})
+def test_ranges_that_differ_are_pointed_out(tmp_path, bench, traces, load, shot_step_v):
+    steps = {"shot": shot_step_v, "dark": 5e-4}
+    files = {kind: isf(tmp_path / kind, traces[kind], step_v=steps[kind]) for kind in KINDS[1:]}
+    result = load(bench, files | {"signal": np.rint(traces["signal"] / 5e-4) * 5e-4})
     assert warned(result, "0.4 mV in a shot record and 0.5 mV") == (shot_step_v != 5e-4)
     assert len(result.warnings) == (shot_step_v != 5e-4)
     assert reprocess(result.capture).warnings == result.warnings

@@ -9,6 +9,7 @@ import pytest
 from procedures import InputError, load_bench, reprocess
 from procedures.importing import import_traces
 from procedures.waveform import export_waveform
+from tests.scope_writers import WRITERS
 from tests.support import quick_bench, rms
 
 
@@ -113,6 +114,24 @@ def test_sigmf_traces_give_the_same_result_as_npy(tmp_path, short):
     files = [[tmp_path / f"{name}.sigmf-meta"] for name in ("signal", "shot", "dark")]
     result = import_traces(waveform, *files, tmp_path / "sigmf.h5")
     assert result.subchannels == imported(tmp_path, waveform, traces).subchannels
+
+
+def test_every_scope_format_gives_the_same_result(tmp_path, short):
+    waveform, traces = short
+    step_v = 1.0 / np.mean(1 / np.diff(np.unique(traces["dark"]).astype(float))[5:-5])
+    codes = {name: np.rint(volts / step_v).astype(np.int16) for name, volts in traces.items()}
+    expected = imported(tmp_path, waveform, traces)
+    for form in ("trc", "wfm", "isf", "bin", "csv"):
+        for name in codes:
+            WRITERS[form](tmp_path / f"{name}.{form}", codes[name], step_v, 0.01, 2.5e9)
+        files = [[tmp_path / f"{name}.{form}"] for name in ("signal", "shot", "dark")]
+        result = import_traces(waveform, *files, tmp_path / f"{form}.h5")
+        assert result.warnings == expected.warnings == ()
+        for name in ("transmittance", "excess_noise"):
+            gap = np.abs(result.column(name) - expected.column(name))
+            assert (gap < 0.02 * expected.column(f"{name}_stderr")).all(), form
+            gap = abs(getattr(result, name) - getattr(expected, name))
+            assert gap < 0.02 * getattr(expected, f"{name}_stderr"), form
 
 
 def test_a_corrected_modulation_variance_rescales_the_transmittance(tmp_path, short):
