@@ -37,7 +37,8 @@ def _connect(address: str) -> Any:
             "labapp[dask], or leave --scheduler out to work on this computer."
         ) from None
     # It would log, with tracebacks, the faults that are reported here.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         if not distributed.comm.get_address_host_port(address)[0]:
             raise ValueError(address)

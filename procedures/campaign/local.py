@@ -17,7 +17,7 @@ from multiprocessing.connection import Connection, wait
 from procedures.campaign.task import Outcome, Outcomes, Task, Tasks, analyse
 
 # Captures of this size take about as long to analyse as a worker takes to start.
-_BYTES_PER_WORKER = 150e6
+_BYTES_PER_WORKER = 500e6
 
 
 def worthwhile_jobs(tasks: Tasks) -> int:

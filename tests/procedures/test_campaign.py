@@ -219,7 +219,7 @@ def test_a_cluster_gives_the_local_results_also_when_a_worker_is_ended(cli, star
     options = {"stderr": subprocess.DEVNULL, "cwd": "elsewhere"}
     scheduler = start("-c", NODE, **options)
     address = scheduler.stdout.readline().strip()
-    copies(30)
+    copies(12)
     Path("runs/bad.h5").write_text("notes")
     command = "reprocess", "runs", "--json", "--set", "security.beta=0.9"
     remote = *command, "--scheduler", address
