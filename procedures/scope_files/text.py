@@ -7,7 +7,8 @@ import numpy as np
 
 from procedures.scope_files import text_axis
 from procedures.scope_files.recording import MAX_SEGMENTS, Channel, FormatError, Recording
-from procedures.scope_files.text_header import Header, Unit, parse_unit
+from procedures.scope_files.text_header import Header
+from procedures.scope_files.text_labels import Unit, parse_unit
 from procedures.scope_files.text_layout import find_layout
 from procedures.scope_files.text_rows import ColumnSamples, Rows
 
@@ -74,14 +75,16 @@ def _interval_s(header: Header, rows: Rows, roles: list[str], length: int) -> fl
             continue
         own = header.columns[c].unit
         if own and own.base != "s":
-            raise FormatError(f"its time column is in {own.base}; save it in seconds")
+            raise FormatError(f"its time is in {own.base[:30]!r}; write s, ms, us or ns")
         # A setting's unit may be the screen's, so a stated interval overrules it.
         unit = own or (None if stated else header.time_unit()) or Unit("s")
         step, error = step * unit.scale, error * unit.scale
         found.append(text_axis.reconcile(step, error, stated, own is not None) if stated else step)
         if abs(found[-1] - found[0]) > 2 * error:
             raise FormatError("its time columns step differently; save each channel alone")
-    return found[0] if found else stated.value if stated else None
+    if found:
+        return float(f"{found[0]:.13g}")  # further digits come from the subtraction
+    return stated.value if stated else None
 
 
 def _channels(header: Header, rows: Rows, roles: list[str], length: int) -> list[Channel]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from procedures.scope_files.recording import MAX_SEGMENTS, FormatError
-from procedures.scope_files.text_header import Column, Stated
+from procedures.scope_files.text_header import Stated
+from procedures.scope_files.text_labels import Column
 from procedures.scope_files.text_rows import Rows
 
 _PROBE = 4096

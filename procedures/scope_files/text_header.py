@@ -5,10 +5,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from procedures.scope_files.recording import FormatError
+from procedures.scope_files.text_labels import (
+    Column,
+    Unit,
+    is_time,
+    is_unit,
+    parse_label,
+    parse_unit,
+)
 from procedures.scope_files.text_layout import Layout
 from procedures.scope_files.text_lines import DIGITS, SPACES, is_comment, is_number, split
 
 ASIDE_ROWS = 64
+_MAX_LABELS = 4096  # characters
 _KEYS = {
     "interval": r"(sampl(e|ing)|time|x)(interval|period|step|inc|increment)|increment|tinc|dt"
     r"|deltat|deltax|hresolution|signalresolution|interval",
@@ -21,88 +30,12 @@ _KEYS = {
     "time unit": r"(horizontal|h|x)units?",
     "codes": r"waveformdata",
 }
-_PREFIXES = {"": 1, "p": 1e-12, "n": 1e-9, "u": 1e-6, "\u00b5": 1e-6, "\u03bc": 1e-6, "m": 1e-3}
-_PREFIXES |= {"k": 1e3, "g": 1e9, "\u039c".lower(): 1e-6}
-_PREFIXES |= {"pico": 1e-12, "nano": 1e-9, "micro": 1e-6, "milli": 1e-3}
-_BASES = {
-    "s": r"s|secs?|seconds?|sekunden?",
-    "V": r"v|volts?",
-    "A": r"a|amps?|amperes?",
-    "W": r"w|watts?",
-    "Hz": r"hz|hertz|sa?/s|sps|samples/s",
-}
-_TIME = re.compile(
-    r"(t|x.?axis|x.value|(\w+[ _])?times?|time.?stamps?|zeit|temps|tiempo|tempo|tijd|tid|czas"
-    r"|aika|\u0432\u0440\u0435\u043c\u044f|\u65f6\u95f4|\u6642\u9593)([\W_].*)?"
-)
-_INDEX = re.compile(r"index|idx|sequence|(sample|point|row)s?[ _]?(no\.?|number|index|#)|unnamed.*")
-_CHANNEL = re.compile(r"(ch|c|chan|channel|kanal|in|math)[ _]?(\d+|[a-h]\b).*|ampl.*|volt.*|[iqvy]")
-
-
-@dataclass(frozen=True)
-class Unit:
-    base: str
-    scale: float = 1.0
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str  # empty if the file gives none
-    unit: Unit | None
-
-    @property
-    def role(self) -> str:
-        """Return "time", "index" or "channel"; nothing if only the numbers can tell."""
-        name = self.name.lower()
-        if self.unit:
-            if self.unit.base == "s":
-                return "time"
-            if self.unit.base in _BASES:
-                return "channel"
-        if _INDEX.fullmatch(name):
-            return "index"
-        return "time" if _TIME.fullmatch(name) else "channel" if _CHANNEL.fullmatch(name) else ""
 
 
 @dataclass(frozen=True)
 class Stated:
     value: float
     line: int
-
-
-def parse_unit(text: str) -> Unit | None:
-    """Read a unit in any letter case: m is mega before a rate, and milli before all else."""
-    text = text.strip("()[] ").lower()
-    for base, spellings in _BASES.items():
-        match = re.fullmatch(rf"(.*?)(?:{spellings})", text)
-        if match and match[1] in _PREFIXES:
-            return Unit(base, 1e6 if (base, match[1]) == ("Hz", "m") else _PREFIXES[match[1]])
-    return {"min": Unit("s", 60), "h": Unit("s", 3600)}.get(text)
-
-
-def _column(label: str) -> Column:
-    """Part a label such as "Time (ms)", "C1 in V", "t/us" or "CH1V" into name and unit."""
-    if match := re.fullmatch(r"([VI])\(.+\)", label, re.IGNORECASE):  # a circuit simulator's
-        if not _is_unit(label[1:]):
-            return Column(label, Unit("V" if match[1] in "Vv" else "A"))
-    if match := re.fullmatch(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]", label):
-        if unit := parse_unit(match[2]):
-            return Column(match[1], unit)
-        if re.fullmatch(r"(?i)db\w*|%|codes?|counts?|lsb|adc|a\.u\.|div", match[2]):
-            return Column(match[1], Unit(match[2]))
-        if _TIME.fullmatch(match[1].lower()) and not match[2].isascii():
-            raise FormatError(f"the unit of {label!r} is unknown; write s, ms, us or ns")
-    match = re.fullmatch(r"(?i)(.*?)(?:\s*\bin |\s*/\s*|[ _]|(?<=\d))([^\W\d_]+)", label)
-    # "Channel A" is not in amperes.
-    if match and (unit := parse_unit(match[2])):
-        is_letter = match[2].lower() == "a" and not re.search(r"(?i)\d|\bin |/|current", label)
-        if not is_letter:
-            return Column(match[1], unit)
-    return Column(label, parse_unit(label) if _is_unit(label) and label.lower() != "a" else None)
-
-
-def _is_unit(cell: str) -> bool:
-    return parse_unit(cell) is not None
 
 
 def _kind(key: str) -> str | None:
@@ -141,9 +74,11 @@ class Header:
             for c, cell in enumerate(cells):
                 if not cell or is_number(cell):
                     continue
-                key, *value = re.split(r"\s*[:=]\s*", cell, maxsplit=1)
+                key, *value = (x.strip() for x in re.split(r"[:=]", cell[:200], maxsplit=1))
                 values = [*filter(None, value), *cells[c + 1 : c + 130]]
-                if c and key.lower() == "increment" and not any(values):  # Rigol's stands below
+                if (
+                    c and key.lower() == "increment" and not is_number("".join(values[:1]))
+                ):  # Rigol's stands below
                     values = split("".join(layout.lines[index + 1 : index + 2]), separator)[c:]
                 yield index + 1, key, values
 
@@ -156,7 +91,7 @@ class Header:
             if not match or re.match(r" ?\d", text[match.end() :]):
                 continue
             inside = re.search(r"[(\[](.*?)[)\]]", key)
-            beside = next((x for x in values[1:2] if _is_unit(x)), "")
+            beside = next((x for x in values[1:2] if is_unit(x)), "")
             name = match[2] or (inside[1] if inside else beside)
             value = float(match[1].replace(",", "."))
             if not base:
@@ -193,7 +128,7 @@ class Header:
                 found += re.findall(r"\w+:(\S+)", value) or [value]
         if kind == "units" and len(set(found)) == 1:
             return found[:1] * count
-        return found if len(found) == count else [""] * count
+        return found[:count] if len(found) >= count else [""] * count
 
     def time_unit(self) -> Unit | None:
         units = (parse_unit(v[0]) for _, _, v in self._settings.get("time unit", []) if v)
@@ -204,7 +139,7 @@ class Header:
 
     def _labels(self, line: str) -> list[str]:
         layout = self._layout
-        line = _bare(line)
+        line = _bare(line[:_MAX_LABELS]).replace("\0", "")
         if layout.separator != SPACES and (layout.separator in line or len(layout.columns) == 1):
             return split(line, layout.separator)
         for pattern in (
@@ -217,36 +152,57 @@ class Header:
             cells = [x.strip('"') for x in re.split(pattern, line.strip())]
             if len(cells) == len(layout.columns) + len(layout.words):
                 return cells
-        return split(line, SPACES) if '"' in line else []
+        if '"' in line:
+            return split(line, SPACES)
+        first = re.match(r".*?[)\]]", line.strip())  # the time's unit matters more than the names
+        return [first[0], *[""] * layout.columns[-1]] if first and is_time(first[0]) else []
+
+    def _is_setting(self, cells: list[str]) -> bool:
+        layout = self._layout
+        first, *others = layout.picked(cells)
+        if layout.columns[0] == 1 and not layout.words and cells and cells[0]:
+            return True
+        if is_time(first) and parse_label(first).unit and not re.search(r"[:=]", first):
+            return False
+        return (
+            any(re.search(r"[:=](?! \d$)", x) for x in (first, *others))
+            or (any(map(is_number, others)) and not is_time(first))
+            or _kind(first) in ("codes", "units", "time unit")
+        )
 
     def _label_rows(self) -> list[list[str]]:
         """Return the one or two rows above the numbers that have a label for each column."""
         layout, rows = self._layout, list[list[str]]()
-        above = [(n, x) for n, x in enumerate(layout.lines[: layout.start], 1) if x.strip(' \t,;"')]
-        for number, line in reversed(above[-4:]):
+        above = [
+            (n, x) for n, x in enumerate(layout.lines[: layout.start], 1) if re.search(r"[^\W_]", x)
+        ]
+        passed: list[tuple[int, list[str]]] = []
+        for number, line in reversed(above[-8:]):
             cells = self._labels(line)
             picked = layout.picked(cells)
-            if not re.search(r"[^\W_]", line):  # a rule
-                continue
-            is_setting = any(re.search(r"[:=](?! \d$)", x) for x in picked) or (
-                layout.columns[0] == 1 and not layout.words and bool(cells and cells[0])
-            )
-            is_setting |= any(map(is_number, picked[1:])) and Column(picked[0], None).role != "time"
-            is_setting |= _kind(picked[0]) in ("codes", "units", "time unit")
-            if all(picked[1:]) and any(picked) and not is_setting:
+            is_timed = is_time(picked[0]) and len(cells) > layout.columns[-1]
+            is_full = all(picked[1:]) and any(picked)
+            is_setting = self._is_setting(cells)
+            # Further up, only the name of the time tells a header from a title.
+            if not is_setting and (is_timed or (is_full and (bool(rows) or not passed))):
                 rows.append(picked)
-            elif not rows and not is_setting and not is_comment(line):
-                self._check_width(number, [x for x in cells if x])
-            if not rows and is_comment(line):
-                continue
-            if len(rows) != 1 or picked is not rows[0]:
+            elif rows:
                 break
+            elif not is_comment(line):
+                if not passed and not is_setting:
+                    self._check_width(number, [x for x in cells if x])
+                passed.append((number, picked))
+            if len(rows) == 2:
+                break
+        for number, picked in passed if rows else []:
+            if len(picked) > 1 and all(map(is_number, picked[1:])) and not _kind(picked[0]):
+                raise FormatError(f"line {number} holds {picked[0][:30]!r} for a time; mend it")
         return rows[::-1]
 
     def _check_width(self, line: int, labels: list[str]) -> None:
         """Refuse names that do not reach over all columns: they would land on the wrong ones."""
         width = len(self._layout.columns)
-        if 1 < len(labels) < width and any(_column(x).role for x in labels):
+        if 1 < len(labels) < width and any(parse_label(x).role for x in labels):
             raise FormatError(
                 f"line {line} names {len(labels)} columns and the rows below have {width}; if "
                 "commas also mark decimals, save it with decimal points or with semicolons"
@@ -256,12 +212,21 @@ class Header:
         rows = self._label_rows()
         if not rows:
             return [Column("", None)] * len(self._layout.columns)
-        lower = [_column(label[:200]) for label in rows[-1]]
-        is_unit = [_is_unit(x) or x.startswith(("(", "[")) for x in rows[-1]]
-        lettered = [x.lower() for x in rows[-1][1:3]] in (["a", "b"], ["a"]) and not is_unit[0]
-        if len(rows) == 1 or not any(is_unit) or lettered or lower[0].name.lower() == "time":
+        lower = [parse_label(label) for label in rows[-1]]
+        if is_time(rows[0][0]) and not any(c.unit or c.role for c in lower):  # words in between
+            rows = rows[:1]
+            lower = [parse_label(label) for label in rows[0]]
+        in_units = [is_unit(x) or x.startswith(("(", "[")) for x in rows[-1]]
+        lettered = [x.lower() for x in rows[-1][1:3]] in (["a", "b"], ["a"]) and not in_units[0]
+        if len(rows) == 1 or not any(in_units) or lettered or lower[0].name.lower() == "time":
             return lower
-        upper = [_column(label[:200]) for label in rows[0]]
+        upper = [
+            Column("index", None) if below.lower() == "sequence" else parse_label(label)
+            for label, below in zip(*rows, strict=True)
+        ]
+        for name, unit in zip(upper, lower, strict=True):
+            if name.role == "time" and not (name.unit or unit.unit or unit.role) and unit.name:
+                raise FormatError(f"its time is in {unit.name[:30]!r}; write s, ms, us or ns")
         return [
             Column(name.name, parse_unit(label) or unit.unit or name.unit)
             for name, unit, label in zip(upper, lower, rows[-1], strict=True)

@@ -14,7 +14,7 @@ SPACES = " "
 DIGITS = r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"{DIGITS}|[+-]?(?:nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _TYPOGRAPHY = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u221e": "inf", "\ufeff": ""}
-_CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
+_PADDING = re.compile(r"(?<=[a-zA-Z)\]])(?<![\d.][eE])\0+")
 _WORD = re.compile(r'"[^"]*"|\S+')
 
 
@@ -25,8 +25,8 @@ def pieces(path: Path) -> Iterator[tuple[int, list[str]]]:
     number, rest, recent = 1, "", list[str]()
     with path.open(encoding=encoding, errors="replace") as file:
         while text := file.read(PIECE):
-            if number == 1 and _CONTROL.search(text[:4096].rstrip("\0")):
-                raise FormatError("it is neither text nor a binary format that labapp knows")
+            if "\0" in text:  # fixed-width fields leave these after words
+                text = _PADDING.sub("", text)
             if not text.isascii():
                 for fancy, plain in _TYPOGRAPHY.items():
                     text = text.replace(fancy, plain)

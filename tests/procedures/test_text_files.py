@@ -105,11 +105,16 @@ DIALECTS = {
     "quoted commas": ('"t","u"\n' + table('"{t:.3e}","{v}"').replace(".", ","), "u"),
     "edges": ("x-axis,1\nsecond,Volt\n-1.2e-8,\n" + ONE + "7e-8,\n7.2e-8\n\nEnd\n", "1"),
     "rate": ("Sample rate: 500 MSa/s\n" + table("{v}"), "CH1"),
+    "words between": ("Time (ns),dev:0\nData follow\n" + table("{ns},{v}"), "dev:0"),
+    "spaced names": ("Time (ns) Input A Input B\n" + table("{ns} {v} {w}"), "CH1 CH2"),
+    "wide titles": (("t" + " " * 60000 + "x\n") * 3 + table("{t} {v}"), "CH1"),
+    "padded": ("Source,CH1\0\0\nSecond\0,Volt\n" + ONE, "CH1"),
     "time last": ("u,Time (ns)\n" + table("{v},{ns}"), "u"),
     "long preamble": ("# a remark, 1, 2\n\n" * 20000 + "t,u\n" + ONE, "u"),
 }
 TIMELESS = {
     "bare": (table("{v}"), "CH1"),
+    "title": ("LO at 5 mW\n" + table("{v}"), "LO_at_5_mW"),
     "bare commas": (table("{v}").replace(".", ","), "CH1"),
     "two channels": (table("{v};{w}"), "CH1 CH2"),
     "index": ("n,u\n" + table("{i},{v}"), "u"),
@@ -121,7 +126,8 @@ TIMELESS = {
 def test_dialect(read, dialect):
     content, names = (DIALECTS | TIMELESS)[dialect]
     recording = read(content)
-    assert [(c.name, c.unit) for c in recording.channels] == [(n, "V") for n in names.split()]
+    assert [c.name.replace(" ", "_") for c in recording.channels] == names.split()
+    assert {c.unit for c in recording.channels} == {"V"}
     assert recording.sample_interval_s == (
         pytest.approx(2e-9, rel=1e-9, abs=0) if dialect in DIALECTS else None
     )
@@ -158,6 +164,12 @@ LECROY = "LECROY,1,Waveform\nSegments,3,SegmentSize,40\nSegment,TrigTime,Since\n
 def test_segments(read, header):
     (channel,) = read(header + ONE * 3).channels
     np.testing.assert_array_equal([s[:] for s in channel.segments], [VOLTS] * 3)
+
+
+def test_screen_codes_do_not_pass_for_volts(read):
+    header = "Vertical Units,V,\nSampling Period,2e-9,\nWaveform Data,\n"
+    (channel,) = read(header + "3,\n-25,\n7,\n").channels
+    assert (channel.unit, values(channel).tolist()) == ("code", [3, -25, 7])
 
 
 def test_a_positive_exponent_is_not_a_header(read):
@@ -202,7 +214,9 @@ REFUSED = {
     "no column of samples": "Time (s)\n" + table("{t}"),
     "line 1 is over": "1," * 10**6,
     "no rows of numbers": "words\n" * 10**6 + ONE,
-    "neither text": "\x01\x02\x03" * 9,
+    "line 2 holds 'oops' for a time": changed(2, "oops,0.5"),
+    "its time is in 'ticks'": "Time (ticks),u\n" + ONE,
+    "its time is in '\\?s'": "Time,u\n(?s),(V)\n" + ONE,
 }
 
 
@@ -241,9 +255,10 @@ def test_saved_another_way(read, dialect, marks, case, ending, encoding):
     np.testing.assert_allclose(values(recording.channels[0]), VOLTS)
 
 
-@pytest.mark.parametrize("dialect", sorted(set(DIALECTS) - {"long preamble"}))
+@pytest.mark.parametrize("dialect", sorted(set(DIALECTS) - {"long preamble", "wide titles"}))
 def test_damage_ends_in_a_clear_error_or_a_valid_read(read, dialect):
     rng, clean = np.random.default_rng(7), DIALECTS[dialect][0].encode()
+    refusals = []
     for trial in range(24):
         data = bytearray(clean[: rng.integers(1, len(clean))] if trial % 2 else clean)
         if not trial % 2:
@@ -251,7 +266,8 @@ def test_damage_ends_in_a_clear_error_or_a_valid_read(read, dialect):
         try:
             samples = read(bytes(data)).describe()["samples"]
         except InputError as error:
-            assert "cannot be read" in str(error)
+            refusals.append(str(error))
         else:
             assert 0 < samples <= N + 2
             assert trial % 2 or samples >= N - 1
+    assert all("cannot be read" in message for message in refusals)

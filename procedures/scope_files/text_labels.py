@@ -1,0 +1,91 @@
+"""The words above a column: its name, its unit, and whether it is an axis."""
+
+import re
+from dataclasses import dataclass
+
+_MAX_LABEL = 200
+_PREFIXES = {"": 1, "p": 1e-12, "n": 1e-9, "u": 1e-6, "\u00b5": 1e-6, "\u03bc": 1e-6, "m": 1e-3}
+_PREFIXES |= {"k": 1e3, "g": 1e9, "\u00e2\u00b5": 1e-6}  # the last is a micro sign decoded twice
+_PREFIXES |= {"pico": 1e-12, "nano": 1e-9, "micro": 1e-6, "milli": 1e-3}
+_BASES = {
+    "s": r"s|secs?|seconds?|sekunden?",
+    "V": r"v|volts?",
+    "A": r"a|amps?|amperes?",
+    "W": r"w|watts?",
+    "Hz": r"hz|hertz|sa?/s|sps|samples/s",
+}
+_TIME = re.compile(
+    r"(t|x.?axis|x.value|(\w+[ _])?times?|time.?stamps?|zeit|temps|tiempo|tempo|tijd|tid|czas"
+    r"|aika|\u0432\u0440\u0435\u043c\u044f|\u65f6\u95f4|\u6642\u9593)([\W_].*)?"
+)
+_OTHER_UNIT = re.compile(r"db\w*|codes?|counts?|a\.u\.|\D{1,3}", re.IGNORECASE)
+_INDEX = re.compile(r"index|idx|sequence|(sample|point|row)s?[ _]?(no\.?|number|index|#)|unnamed.*")
+_CHANNEL = re.compile(r"(ch|c|chan|channel|kanal|in|math)[ _]?(\d+|[a-h]\b).*|ampl.*|volt.*|[iqvy]")
+
+
+@dataclass(frozen=True)
+class Unit:
+    base: str
+    scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str  # empty if the file gives none
+    unit: Unit | None
+
+    @property
+    def role(self) -> str:
+        """Return "time", "index" or "channel"; nothing if only the numbers can tell."""
+        name = self.name.lower()
+        if self.unit:
+            if self.unit.base == "s":
+                return "time"
+            if self.unit.base in _BASES:
+                return "channel"
+        if _INDEX.fullmatch(name):
+            return "index"
+        return "time" if _TIME.fullmatch(name) else "channel" if _CHANNEL.fullmatch(name) else ""
+
+
+def parse_unit(text: str) -> Unit | None:
+    """Read a unit in any letter case: m is mega before a rate, and milli before all else."""
+    text = text.strip("()[] ").lower()
+    for base, spellings in _BASES.items():
+        match = re.fullmatch(rf"(.*?)(?:{spellings})", text)
+        if match and match[1] in _PREFIXES:
+            return Unit(base, 1e6 if (base, match[1]) == ("Hz", "m") else _PREFIXES[match[1]])
+    return Unit("s", 60) if text == "min" else None
+
+
+def parse_label(label: str) -> Column:
+    """Part a label such as "Time (ms)", "C1 in V", "t/us" or "CH1V" into name and unit."""
+    label = label[:_MAX_LABEL]
+    probe = re.fullmatch(r"([VI])\(.+\)", label.upper())  # a circuit simulator's
+    if probe and not is_unit(label[1:]):
+        return Column(label, Unit("V" if probe[1] == "V" else "A"))
+    if match := re.fullmatch(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]", label):
+        if unit := parse_unit(match[2]):
+            return Column(match[1], unit)
+        if re.fullmatch(r"(?i)samples?|points?|index", match[2]):
+            return Column("index", None)
+        # An unknown unit must not pass for seconds or volts.
+        is_time = _TIME.fullmatch(match[1].lower())
+        if is_time or not match[1] or _OTHER_UNIT.fullmatch(match[2]):
+            return Column(match[1], Unit(match[2]))
+    match = re.fullmatch(r"(?i)(.*?)(?:\s*\bin |\s*/\s*|[ _]|(?<=\d))([^\W\d_]+)", label)
+    if match and (unit := parse_unit(match[2])):
+        # "Channel A" is not in amperes, and a title such as "LO at 5 mW" gives no unit.
+        is_letter = match[2].lower() == "a" and not re.search(r"(?i)\d|\bin |/|current", label)
+        is_amount = re.search(r"(^|[\s=_])[\d.,+-]+$", match[1])
+        if not is_letter and (not is_amount or re.fullmatch(r"(?i)ch[a-z]*.\d+", match[1])):
+            return Column(match[1], unit)
+    return Column(label, parse_unit(label) if label.lower() != "a" else None)
+
+
+def is_time(label: str) -> bool:
+    return parse_label(label).role == "time"
+
+
+def is_unit(cell: str) -> bool:
+    return parse_unit(cell) is not None
