@@ -27,7 +27,7 @@ def roles(columns: list[Column], rows: Rows) -> list[str]:
         if not role and steps.size and "channel" in found:
             if "time" in found and c + 1 < len(columns):
                 own = np.diff(head[:, found.index("time")])
-                role = "time" if np.allclose(steps, own, 0.01, 0) else ""
+                role = "time" if np.mean(np.isclose(steps, own, 0.01, 0)) >= 0.75 else ""
             elif "time" not in found and steps.size >= _MIN_SEGMENT and steps.min() > 0:
                 role = "time" if np.ptp(steps) < 0.01 * steps.min() and not counts else ""
         found.append(role or "channel")

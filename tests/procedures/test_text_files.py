@@ -208,6 +208,7 @@ REFUSED = {
     "line 1 names 2 columns": "t,u\n1,5,2,5\n2,5,3,5\n",
     "may mark decimals or part": "1,5\n7,25\n3,5\n",
     "decimals or thousands": "0;1,250\n1;980\n2;1,100\n",
+    "unevenly at line 6": table("{t:.1e},{v},{t:.1e},{w}").replace(",0.0e+00,", ",5e-8,"),
     "line 3 mixes": "0;1.5\n1;2.5\n2;3,5\n",
     "line 3 holds no sample": "1.5\n2.5\n\n1.5\n",
     "spectrum": "Frequency (Hz),Level (dBm)\n" + ONE,
