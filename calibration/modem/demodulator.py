@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, special
 
 from calibration.modem.frame import FramePlan
-from calibration.modem.mixer import PhaseTrack, mix_down, tap_times
+from calibration.modem.mixer import PhaseTrack, mean_power, subcarriers, tap_times
 from calibration.modem.trace import Rejected, Trace
 
 # A Kaiser window for 70 dB. Its transition width times its length is _TRANSITION.
@@ -18,19 +18,22 @@ _FILTER_PREFIXES = 0.675
 # The FFT window opens this early, which leaves three quarters of the prefix to echoes.
 _ADVANCE_PREFIXES = 0.25
 _FRACTIONS = 128
-_BATCH_SYMBOLS = 128
 _MIN_NOISE_SYMBOLS = 64
 
 
 def transition_hz(plan: FramePlan) -> float:
-    """Return the width of the band filter's edges, which the prefix sets."""
-    return _TRANSITION * plan.sample_rate_hz / (_FILTER_PREFIXES * plan.prefix_samples)
+    """Return the width of the band filter's edges.
+
+    The filter must fit the prefix. With a long prefix it stays shorter still, which is faster.
+    """
+    least_hz = _TRANSITION * plan.sample_rate_hz / (_FILTER_PREFIXES * plan.prefix_samples)
+    return max(least_hz, min(0.8 * plan.subcarriers * plan.spacing_hz, 0.1 * plan.sample_rate_hz))
 
 
 def baseband_size(plan: FramePlan, beat_search_hz: float) -> int:
     """Return the points per symbol at which nothing aliases onto the band, at any beat."""
     width_hz = plan.subcarriers * plan.spacing_hz + 2 * beat_search_hz + transition_hz(plan)
-    return int(fft.next_fast_len(int(np.ceil(width_hz / plan.spacing_hz - 1e-6))))
+    return int(fft.next_fast_len(int(np.ceil(width_hz / plan.spacing_hz - 1e-6)), real=True))
 
 
 def stop_band_hz(plan: FramePlan, beat_search_hz: float) -> float:
@@ -67,7 +70,7 @@ class Demodulator:
         self.size = baseband_size(plan, beat_search_hz)
         self._rate_hz = self.size * plan.spacing_hz
         self._span_s = _TRANSITION / transition_hz(plan)
-        taps = 16 * int(np.ceil((self._span_s * sample_rate_hz + 1) / 16))
+        taps = 2 * int(np.ceil(self._span_s * sample_rate_hz / 2 - 1e-9))
         times_s = tap_times(taps, _FRACTIONS) / sample_rate_hz
         self.lowpass = self._impulse_response(times_s) / sample_rate_hz
         self._white = self._white_noise_power()
@@ -104,21 +107,25 @@ class Demodulator:
         advance = _ADVANCE_PREFIXES * plan.prefix_samples
         symbols = (plan.guard_symbols + np.arange(plan.rows)) * plan.symbol_samples
         opens = symbols + plan.prefix_samples - advance
-        by_row = np.exp(2j * np.pi * plan.phase_tone_bin * opens / plan.fft_size)
-        by_column = np.exp(2j * np.pi * plan.bins * advance / plan.fft_size)
-        # A longer window averages more noise away than the noise records' nominal one.
-        by_column = (by_column * np.sqrt(clock_ratio)).astype(np.complex64)
-        columns = (plan.bins - plan.phase_tone_bin) % self.size
-        step, centre_hz = stretch * plan.fft_size / self.size, self.centre_hz(beat_hz)
-
-        baseband = mix_down(
-            trace, self.lowpass, centre_hz, tone, start + stretch * opens, step, self.size
+        exact = start + stretch * opens
+        starts = np.rint(exact)
+        # A window that opens a fraction of a sample late turns each subcarrier a little.
+        late = (starts - exact) / stretch
+        first = plan.first_bin - plan.phase_tone_bin
+        turns = plan.phase_tone_bin * opens + plan.first_bin * advance - first * late
+        return subcarriers(
+            trace,
+            self.lowpass,
+            self.centre_hz(beat_hz),
+            tone,
+            starts,
+            stretch * plan.fft_size / self.size,
+            self.size,
+            range(first, first + plan.subcarriers),
+            (turns / plan.fft_size, (advance - late) / plan.fft_size),
+            # A longer window averages more noise away than the noise records' nominal one.
+            gain=clock_ratio**0.5,
         )
-        spectrum = fft.fft(baseband, axis=1, norm="forward", overwrite_x=True)
-        quadratures = np.take(spectrum, columns, axis=1)
-        quadratures *= by_column
-        quadratures *= by_row.astype(np.complex64)[:, None]
-        return quadratures
 
     def noise_spectrum(self, traces: Sequence[Trace]) -> NoiseSpectrum:
         """Demodulate a record without signal, in windows that follow each other without gaps."""
@@ -134,17 +141,8 @@ class Demodulator:
                 f"the trace is too short; record at least "
                 f"{int(_MIN_NOISE_SYMBOLS * window) + 2 * margin + 1} samples"
             )
-        centre_hz = self.centre_hz(self.lo_offset_hz)
-        track = PhaseTrack.steady(centre_hz, self.sample_rate_hz)
-        power = np.zeros(2 * self.size)
-        for first in range(0, symbols, _BATCH_SYMBOLS):
-            starts = margin + window * np.arange(first, min(first + _BATCH_SYMBOLS, symbols))
-            baseband = mix_down(
-                trace, self.lowpass, centre_hz, track, starts, window / self.size, self.size
-            )
-            parts = fft.fft(baseband, 2 * self.size, axis=1).view(np.float32)
-            power += np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
-        return power / (symbols * self.size**2), symbols
+        centre_hz, starts = self.centre_hz(self.lo_offset_hz), np.rint(margin + window * np.arange(symbols))
+        return mean_power(trace, self.lowpass, centre_hz, starts, window / self.size, self.size), symbols
 
     def noise_variance(
         self, spectrum: NoiseSpectrum, beat_hz: float, weights: np.ndarray

@@ -1,11 +1,16 @@
-"""The receiver's one per-sample kernel: band-pass filter, resample and de-rotate in one pass."""
+"""Band-pass filtering, resampling and de-rotating a trace in one pass, with or without an FFT."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.jit import kernel
+from calibration.lanes import LANES
+from calibration.modem import kernels
 from calibration.modem.trace import Trace
+
+_ROW_POINTS = 256
+_STEADY_HOP = 2.0**20
 
 
 @dataclass(frozen=True)
@@ -18,11 +23,7 @@ class PhaseTrack:
 
     @classmethod
     def steady(cls, frequency_hz: float, sample_rate_hz: float) -> "PhaseTrack":
-        return cls(np.array([0.0, 2 * np.pi * frequency_hz / sample_rate_hz]), 0.0, 1.0)
-
-    @property
-    def positions(self) -> np.ndarray:
-        return self.origin + self.hop * np.arange(self.phase.size)
+        return cls(np.array([0.0, 2 * np.pi * frequency_hz / sample_rate_hz * _STEADY_HOP]), 0.0, _STEADY_HOP)
 
 
 def tap_times(taps: int, fractions: int) -> np.ndarray:
@@ -35,124 +36,109 @@ def tap_times(taps: int, fractions: int) -> np.ndarray:
     )
 
 
-def mix_down(
+def _job(
     trace: Trace,
     lowpass: np.ndarray,
     centre_hz: float,
     track: PhaseTrack,
     starts: np.ndarray,
+    step: float,
+    count: int,
+    gain: float = 1.0,
+) -> kernels.Mixing:
+    if lowpass.shape[1] % 2 or track.phase.size < 2 or not (step > 0 and track.hop > 0):
+        raise ValueError("Mixing needs an even number of taps, two phases and steps forward.")
+    carrier = 2 * np.pi * centre_hz / trace.sample_rate_hz
+    times = tap_times(lowpass.shape[1], len(lowpass) - 1)
+    scale = 2 * gain * trace.volts_per_code
+    by_fraction = scale * np.exp(-1j * carrier * (times[:, :1] - times[0, 0]))
+    taps = (lowpass * by_fraction * np.exp(-1j * carrier * times[0])).astype(np.complex64)
+    return kernels.Mixing(
+        trace.samples,
+        float(trace.mean_code),
+        taps.view(np.float32).reshape(*taps.shape, 2),
+        float(carrier / (2 * np.pi)),
+        track.phase,
+        float(track.origin),
+        float(track.hop),
+        np.ascontiguousarray(starts, np.int64),
+        float(step),
+        int(count),
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _roots(size: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+
+
+def mix_down(
+    trace: Trace,
+    lowpass: np.ndarray,
+    centre_hz: float,
+    track: PhaseTrack,
+    start: int,
     step: float,
     count: int,
 ) -> np.ndarray:
     """Return y(t) = exp(-j track(t)) sum_n 2 v[n] g(n - t) exp(-j w (n - t)), in volts.
 
     v is the trace less its mean, and zero outside the record; w is `centre_hz` in radians per
-    sample; g is `lowpass`, tabulated at `tap_times`. The outputs lie at the fractional samples
-    t = starts[row] + step * column, shape (len(starts), count).
+    sample; g is `lowpass`, tabulated at `tap_times`. The outputs lie at the samples
+    t = start + step i, shape (count,). With a step that is not whole, up to half a sample off.
     """
-    carrier = 2 * np.pi * centre_hz / trace.sample_rate_hz
-    times = tap_times(lowpass.shape[1], len(lowpass) - 1)
-    rotation = np.outer(
-        np.exp(-1j * carrier * (times[:, 0] - times[0, 0])), np.exp(-1j * carrier * times[0])
-    )
-    taps = 2 * trace.volts_per_code * lowpass * rotation
-    out = np.empty((len(starts), count), np.complex64)
-    _mix(
-        trace.codes,
-        np.float32(trace.mean_code),
-        np.ascontiguousarray(taps.real, np.float32),
-        np.ascontiguousarray(taps.imag, np.float32),
-        carrier / (2 * np.pi),
-        track.phase,
-        float(track.origin),
-        float(track.hop),
-        np.ascontiguousarray(starts, float),
-        float(step),
-        out,
-    )
-    return out
+    groups = -(-count // (LANES * _ROW_POINTS))
+    columns = -(-count // (LANES * groups * 8)) * 8
+    starts = np.rint(start + step * columns * np.arange(LANES * groups))
+    out = np.empty((starts.size, columns), np.complex64)
+    kernels.mix(_job(trace, lowpass, centre_hz, track, starts, step, columns), out.view(np.float32))
+    return out.ravel()[:count]
 
 
-def mix_down_evenly(
+def subcarriers(
     trace: Trace,
     lowpass: np.ndarray,
     centre_hz: float,
     track: PhaseTrack,
-    start: float,
-    step: float,
-    count: int,
-) -> np.ndarray:
-    """Return `mix_down` at t = start + step * i, shape (count,)."""
-    columns = max(1, min(count, int(8192 / step)))  # a row's samples stay in the cache
-    starts = start + step * np.arange(0, count, columns)
-    return mix_down(trace, lowpass, centre_hz, track, starts, step, columns).ravel()[:count]
-
-
-@kernel
-def _phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
-    """Return cos and sin of 2 pi turns, for |turns| <= 1/2, by a series that vectorises."""
-    f = np.float32
-    half = f(np.pi) * turns
-    square = half * half
-    sine = f(1 / 362880) - square * f(1 / 39916800)
-    sine = f(1 / 120) - square * (f(1 / 5040) - square * sine)
-    sine = half * (f(1) - square * (f(1 / 6) - square * sine))
-    cosine = f(1 / 40320) - square * (f(1 / 3628800) - square * f(1 / 479001600))
-    cosine = f(1 / 24) - square * (f(1 / 720) - square * cosine)
-    cosine = f(1) - square * (f(1 / 2) - square * cosine)
-    return cosine * cosine - sine * sine, f(2) * sine * cosine
-
-
-@kernel
-def _mix(
-    codes: np.ndarray,
-    mean: np.float32,
-    taps_real: np.ndarray,
-    taps_imag: np.ndarray,
-    carrier_turns: float,
-    phase: np.ndarray,
-    origin: float,
-    hop: float,
     starts: np.ndarray,
     step: float,
-    out: np.ndarray,
-) -> None:
-    fractions, taps = taps_real.shape[0] - 1, taps_real.shape[1]
-    count = out.shape[1]
-    volts = np.empty(int(count * step) + taps + 2, np.float32)
-    real, imag = np.empty(count, np.float32), np.empty(count, np.float32)
-    turns = np.empty(count, np.float32)
-    for row in range(starts.size):
-        whole = int(np.floor(starts[row]))
-        first = whole + 1 - taps // 2
-        inside = codes[min(max(first, 0), codes.size) : max(first + volts.size, 0)]
-        if inside.size < volts.size:
-            volts[:] = 0
-        target = volts[min(max(-first, 0), volts.size) :]
-        for index in range(inside.size):
-            target[index] = np.float32(inside[index]) - mean
+    size: int,
+    bins: range,
+    turns: tuple[np.ndarray, np.ndarray],
+    gain: float,
+) -> np.ndarray:
+    """Return gain / size * FFT(y)[bins[k]] exp(2 pi j (a + b k)), shape (len(starts), len(bins)).
 
-        for column in range(count):
-            position = starts[row] - whole + column * step
-            base = int(position)
-            fraction = int((position - base) * fractions + 0.5)
-            sum_real = sum_imag = np.float32(0)
-            for tap in range(taps):
-                value = volts[np.uint64(base + tap)]
-                sum_real += value * taps_real[np.uint64(fraction), tap]
-                sum_imag += value * taps_imag[np.uint64(fraction), tap]
-            real[column], imag[column] = sum_real, sum_imag
+    Each row of y is `mix_down` at t = start + step i for i below `size`. The starts are whole
+    samples, and `turns` holds a and b for each row.
+    """
+    job = _job(trace, lowpass, centre_hz, track, starts, step, size, gain / size)
+    padded = np.zeros((2, len(starts) + LANES), np.float32)
+    padded[:, : len(starts)] = turns - np.rint(turns)
+    out = np.empty((len(starts), len(bins)), np.complex64)
+    kernels.demodulate(job, _roots(size), bins.start % size, *padded, out.view(np.float32))
+    return out
 
-            along = (position + whole - origin) / hop
-            node = min(max(int(along), 0), phase.size - 2)
-            tracked = phase[node] + (along - node) * (phase[node + 1] - phase[node])
-            # The table rounds the time; at the carrier's frequency that rounding would matter.
-            turn = carrier_turns * (position - base - fraction / fractions) - tracked / (2 * np.pi)
-            turns[column] = turn - np.rint(turn)
 
-        for column in range(count):
-            cosine, sine = _phasor(turns[column])
-            out[row, column] = complex(
-                real[column] * cosine - imag[column] * sine,
-                real[column] * sine + imag[column] * cosine,
-            )
+def mean_power(
+    trace: Trace, lowpass: np.ndarray, centre_hz: float, starts: np.ndarray, step: float, size: int
+) -> np.ndarray:
+    """Return the mean of |FFT(y, 2 size) / size|^2 over rows like those of `subcarriers`, in V^2.
+
+    Here y follows a steady `centre_hz`.
+    """
+    track = PhaseTrack.steady(centre_hz, trace.sample_rate_hz)
+    job = _job(trace, lowpass, centre_hz, track, starts, step, size, 1 / size)
+    positions, fractions = step * np.arange(size), len(lowpass) - 1
+    whole = np.floor(positions)
+    tabulated = whole + np.floor((positions - whole) * fractions + 0.5) / fractions
+    steady = np.exp(-2j * np.pi * job.carrier_turns * tabulated).astype(np.complex64)
+    return kernels.summed_power(job, steady, _roots(2 * size)) / len(starts)
+
+
+def line_powers(trace: Trace, position: int, window: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """Return |FFT(window (codes - mean))|^2 at the given bins, for the codes from `position` on."""
+    stretch = trace.samples[position : position + window.size]
+    if stretch.size < window.size or window.size % LANES:
+        raise ValueError("The window must lie within the trace, and hold whole groups of lanes.")
+    return kernels.line_powers(stretch, trace.mean_code, window, _roots(window.size // LANES), bins)

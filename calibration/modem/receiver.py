@@ -70,20 +70,21 @@ class Receiver:
         start, probe = self._find(trace, preamble)
         guard = plan.guard_symbols * self._symbol
         # The tones are sure to be on throughout the preamble.
-        probe = self._tones.probe(trace, int(start + guard)) or probe
+        lit = max(int(start + guard), 0)
+        probe = self._tones.probe(trace, lit) or probe
         first, last = max(start + guard / 4, 0), start + self._length - guard / 2
         if last > trace.codes.size:
             raise Rejected(
                 f"the frame is cut short: the trace holds {(trace.codes.size - start) / rate_hz:.4g}"
                 f" s of its {plan.duration_s:.4g} s; record for longer"
             )
+        self._tones.check_sideband(trace, lit, probe)
         hop = tone_hop(plan, probe.snr_per_s, rate_hz)
         count = int((last - first) / hop) - 1
         tones = [extract_tone(t, probe.frequency_hz, int(first) + hop, hop, count) for t in traces]
         laser = track_phase(joined(tones), probe.snr_per_s * len(tones), self._linewidth_hz)
         ratio = clock_ratio(trace, plan, laser)
-        # The correlation peak marks the middle of the preamble.
-        start -= (ratio - 1) * (guard + plan.preamble_symbols * self._symbol / 2)
+        start -= (ratio - 1) * guard  # it was the preamble that was found
         beat_hz = float(laser.frequency_hz - plan.phase_tone_hz / ratio)
         lock = Lock(
             start_s=start / rate_hz,
@@ -96,7 +97,7 @@ class Receiver:
         nodes = np.linspace(0, laser.track.phase.size - 1, PHASE_POINTS).astype(int)
         steady = 2 * np.pi * laser.frequency_hz * hop / rate_hz * nodes
         phase = laser.track.phase[nodes] - steady
-        return np.stack(each), lock, (phase - phase.mean()).astype(np.float32)
+        return each[0][np.newaxis] if len(each) == 1 else np.stack(each), lock, (phase - phase.mean()).astype(np.float32)
 
     def locate(self, trace: Trace, preamble: np.ndarray) -> float | None:
         """Return the sample at which the first frame begins, if there is one."""

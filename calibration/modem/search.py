@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from calibration.jit import kernel
+from calibration.lanes import LANES
 from calibration.modem.demodulator import Demodulator
 from calibration.modem.frame import FramePlan
-from calibration.modem.mixer import mix_down_evenly
-from calibration.modem.trace import Trace
+from calibration.modem.mixer import line_powers, mix_down
+from calibration.modem.trace import Rejected, Trace
 from calibration.modem.tracking import MAX_CLOCK_ERROR, extract_tone, tone_hop
 from calibration.modem.transmitter import ofdm_field
 
@@ -17,6 +19,8 @@ from calibration.modem.transmitter import ofdm_field
 # tones must, and the second with exp(-30).
 _TONE_THRESHOLD = 14.0
 _PREAMBLE_THRESHOLD = 30.0
+_FLOOR_BINS = 200
+_HEAD_VALUES = 1024
 
 
 @dataclass(frozen=True)
@@ -34,39 +38,44 @@ class ToneSearch:
     def __init__(
         self, plan: FramePlan, lo_offset_hz: float, beat_search_hz: float, sample_rate_hz: float
     ) -> None:
-        wanted = int(plan.preamble_symbols * plan.symbol_s * sample_rate_hz)
-        self.size = int(fft.next_fast_len(wanted, real=True))
+        # More subcarriers make longer symbols, but no weaker tones.
+        symbols = plan.preamble_symbols * min(1, 128 / plan.subcarriers)
+        wanted = max(symbols * plan.symbol_s * sample_rate_hz, 8 * LANES)
+        unit = 2 ** int(np.log2(wanted / 4))
+        self.size = unit * min(int(wanted / unit), 6)
         self.stride = max(self.size, int(plan.duration_s * sample_rate_hz / 4))
         self._window = np.hanning(self.size).astype(np.float32)
         self._bin_hz = sample_rate_hz / self.size
-        reach = int(beat_search_hz / self._bin_hz)
-        nominal = round((lo_offset_hz + plan.phase_tone_hz) / self._bin_hz)
-        self._bins = np.arange(nominal - reach - 3, nominal + reach + 4)
+        self._tones_hz = np.array([plan.phase_tone_hz, plan.clock_tone_hz])
         spacing = (plan.clock_tone_hz - plan.phase_tone_hz) / self._bin_hz
-        self._spacing = round(spacing)
         self._slack = 1 + round(abs(spacing) * MAX_CLOCK_ERROR)
+        self._margin = _FLOOR_BINS + self._slack
+        reach = int(beat_search_hz / self._bin_hz) + 3 + self._margin
+        nominal = round((lo_offset_hz + plan.phase_tone_hz) / self._bin_hz)
+        around = np.arange(nominal - reach, nominal + reach + 1)
+        self._bins = np.r_[around, around + round(spacing)]
 
     def probe(self, trace: Trace, position: int) -> Probe | None:
-        stretch = trace.codes[position : position + self.size]
-        if stretch.size < self.size:
+        if not 0 <= position <= trace.codes.size - self.size:
             return None
-        power = np.abs(fft.rfft((stretch - np.float32(trace.mean_code)) * self._window)) ** 2
-        phase_tone, clock_bins = power[self._bins], self._bins + self._spacing
-        shifts = range(-self._slack, self._slack + 1)
-        clock_tone = np.max([power[clock_bins + shift] for shift in shifts], axis=0)
-        floors = [
-            max(_noise_floor(power, bins), np.finfo(np.float32).tiny)
-            for bins in (self._bins, clock_bins)
-        ]
-        score = np.minimum(phase_tone / floors[0], clock_tone / floors[1])
-        best = int(np.argmax(score))
-        if not score[best] > _TONE_THRESHOLD:
+        power = line_powers(trace, position, self._window, self._bins).reshape(2, -1)
+        line, snr = _strongest_pair(power, self._margin, self._slack)
+        if not snr > 0:
             return None
-        near = self._bins[best] + np.arange(-2 - self._slack, 3 + self._slack)
-        line = near[np.argmax(power[near])] + np.arange(-3, 4)
-        weights = np.clip(power[line].astype(float) / floors[0] - 1, 0, None)
-        frequency_hz = np.average(line, weights=weights) * self._bin_hz
-        return Probe(position, float(frequency_hz), float(weights.sum() * self._bin_hz))
+        return Probe(position, float(self._bins[0] + line) * self._bin_hz, snr * self._bin_hz)
+
+    def check_sideband(self, trace: Trace, position: int, probe: Probe) -> None:
+        """A lock to the modulator's weak image would read as great loss."""
+        beat_hz = probe.frequency_hz - self._tones_hz[0]
+        lines_hz = np.r_[beat_hz + self._tones_hz, beat_hz - self._tones_hz]
+        bins = np.rint(lines_hz / self._bin_hz).astype(int)[:, None] + np.arange(-3, 4)
+        power = line_powers(trace, position, self._window, bins.ravel())
+        own, mirrored = power.reshape(2, 2, -1).sum(axis=2)
+        if (mirrored > 4 * own).all():
+            raise Rejected(
+                "the signal is on the other sideband; swap I and Q, find the bias with "
+                "`labapp bias`, or put the LO below the signal laser"
+            )
 
     def scan(self, trace: Trace) -> Iterator[Probe]:
         """Yield a probe every quarter frame, wherever the tones are present."""
@@ -79,9 +88,40 @@ class ToneSearch:
                 yield probe
 
 
-def _noise_floor(power: np.ndarray, bins: np.ndarray) -> float:
-    around = power[max(bins[0] - 200, 0) : bins[-1] + 200]
-    return float(np.median(around) / np.log(2))
+@kernel
+def _strongest_pair(power: np.ndarray, margin: int, slack: int) -> tuple[float, float]:
+    """Return the phase tone's fractional bin and its power over the floor's, or zeros.
+
+    `power` has a row for each tone, shifted so that a pair lies in one column.
+    """
+    phase_tone = power[0] / max(np.median(power[0]) / np.log(2), 1e-30)
+    clock_tone = power[1] / max(np.median(power[1]) / np.log(2), 1e-30)
+    best, best_score = 0, _TONE_THRESHOLD
+    for index in range(margin, phase_tone.size - margin):
+        if phase_tone[index] > best_score:
+            score = min(phase_tone[index], clock_tone[index - slack : index + slack + 1].max())
+            if score > best_score:
+                best, best_score = index, score
+    if not best:
+        return 0.0, 0.0
+    peak = best - 2 - slack + np.argmax(phase_tone[best - 2 - slack : best + 3 + slack])
+    total = moment = 0.0
+    for index in range(peak - 3, peak + 4):
+        weight = max(phase_tone[index] - 1, 0.0)
+        total, moment = total + weight, moment + weight * index
+    return moment / total, total
+
+
+@kernel
+def _peak(correlation: np.ndarray, symbol: int, last: int) -> float:
+    """Return where a correlation peaks surely above its floor, up to index `last`; or NaN."""
+    power = correlation.real**2 + correlation.imag**2
+    peak = np.argmax(power)
+    floor = np.median(power[max(peak - 4 * symbol, 0) : peak + 4 * symbol]) / np.log(2)
+    if not (0 < peak <= last and power[peak] > _PREAMBLE_THRESHOLD * floor):
+        return np.nan
+    before, at, after = np.sqrt(power[peak - 1 : peak + 2].astype(np.float64))
+    return peak + (after - before) / (2 * (2 * at - before - after))
 
 
 def find_frame(
@@ -89,17 +129,29 @@ def find_frame(
 ) -> float | None:
     """Return the fractional sample at which the first frame with its preamble in `span` begins.
 
-    The laser's phase is removed before correlating, so the linewidth does not matter.
+    The laser's phase is removed before correlating, so the linewidth does not matter. The
+    preamble's head is enough unless the loss is great.
     """
+    head = max(2, _HEAD_VALUES // preamble.shape[1])
+    start = _correlate(trace, demodulator, preamble[:head], probe, span)
+    if start is None and head < len(preamble):
+        return _correlate(trace, demodulator, preamble, probe, span)
+    return start
+
+
+def _correlate(
+    trace: Trace, demodulator: Demodulator, preamble: np.ndarray, probe: Probe, span: range
+) -> float | None:
     plan, rate_hz = demodulator.plan, trace.sample_rate_hz
     decimation = max(1, plan.fft_size // demodulator.size)
     step = decimation * rate_hz / plan.sample_rate_hz
     field = ofdm_field(plan, preamble)[::decimation]
     turns = plan.phase_tone_bin * decimation / plan.fft_size * np.arange(field.size)
-    template = (field * np.exp(-2j * np.pi * turns)).astype(np.complex64)
-    size = fft.next_fast_len(3 * template.size)
-    matched = fft.fft(template, size).conj()
+    angles = (2 * np.pi * (turns % 1)).astype(np.float32)
+    template = field * (np.cos(angles) - 1j * np.sin(angles))
     symbol = plan.symbol_samples // decimation
+    size = fft.next_fast_len(template.size + max(2 * template.size, 14 * symbol, 5000))
+    matched = fft.fft(template, size).conj()
     # The prefixes put side peaks a symbol from the true one, which must lie in the same block.
     valid = size - template.size
     advance = valid - 2 * symbol
@@ -109,12 +161,8 @@ def find_frame(
     for first in np.arange(span.start - symbol * step, span.stop, advance * step):
         tone = extract_tone(trace, probe.frequency_hz, int(first), hop, int(size * step / hop) + 3)
         track = tone.track(tone.unwrapped_phase())
-        baseband = mix_down_evenly(trace, demodulator.lowpass, centre_hz, track, first, step, size)
-        power = np.abs(fft.ifft(fft.fft(baseband) * matched)[:valid]) ** 2
-        peak = int(np.argmax(power))
-        floor = np.median(power[max(peak - 4 * symbol, 0) : peak + 4 * symbol]) / np.log(2)
-        if 0 < peak <= advance and power[peak] > _PREAMBLE_THRESHOLD * floor:
-            before, at, after = np.sqrt(power[peak - 1 : peak + 2].astype(float))
-            position = first + step * (peak + (after - before) / (2 * (2 * at - before - after)))
-            return float(position - plan.guard_symbols * plan.symbol_s * rate_hz)
+        baseband = mix_down(trace, demodulator.lowpass, centre_hz, track, first, step, size)
+        peak = _peak(fft.ifft(fft.fft(baseband) * matched)[:valid], symbol, advance)
+        if not np.isnan(peak):
+            return float(first + step * peak - plan.guard_symbols * plan.symbol_s * rate_hz)
     return None

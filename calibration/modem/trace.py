@@ -9,6 +9,7 @@ from calibration.jit import kernel
 
 # Fewer clipped samples than this add no measurable noise to a frame.
 _CLIPPED_SAMPLES = 8
+_BLOCK = 2**12
 
 
 class Rejected(Exception):
@@ -25,23 +26,29 @@ class Trace:
     sample_rate_hz: float
 
     @cached_property
-    def _extremes_and_mean(self) -> tuple[int, int, float]:
-        low, high, total = _scan(self.codes)
-        return int(low), int(high), total / max(self.codes.size, 1)
+    def samples(self) -> np.ndarray:
+        """The codes as the one type of array for which the kernels are compiled."""
+        codes = np.ascontiguousarray(self.codes, np.int16).view()
+        codes.flags.writeable = False
+        return codes
+
+    @cached_property
+    def _survey(self) -> tuple[np.ndarray, np.ndarray, int]:
+        return _scan(self.samples)
 
     @property
     def mean_code(self) -> float:
-        return self._extremes_and_mean[2]
+        return self._survey[2] / max(self.codes.size, 1)
 
     def noise_in_steps(self) -> float:
         """Return the standard deviation in ADC steps, which may span many codes each."""
-        head = self.codes[: 2**14].astype(float)
-        levels = np.unique(head)
-        return float(head.std() / np.diff(levels).min()) if levels.size > 1 else 0.0
+        head = self.samples[: 2**14]
+        step = _least_step(head)
+        return float(head.std() / step) if step else 0.0
 
     def code_counts(self) -> np.ndarray:
         """Return how often each code from -32768 to 32767 occurs."""
-        return _histogram(self.codes)
+        return _histogram(self.samples)
 
     def check_levels(self) -> None:
         """Reject a flat or clipped trace.
@@ -49,14 +56,17 @@ class Trace:
         A saved trace does not tell where its rails were. Noise thins out towards its extremes,
         so clipping shows as an outermost code that is more common than the next one in.
         """
-        low, high, _ = self._extremes_and_mean
+        lows, highs, _ = self._survey
+        low, high = int(lows.min(initial=32767)), int(highs.max(initial=-32768))
         if low >= high:
             raise Rejected("the trace is flat; check the scope's channel, cable and range")
-        for rail in (low, high):
-            count = _count(self.codes, rail)
+        for rail, extremes in ((low, lows), (high, highs)):
+            count = _count(self.samples, extremes == rail, rail)
             if count < _CLIPPED_SAMPLES:
                 continue
-            inner = _count(self.codes, _nearest_other(self.codes, rail))
+            counts = self.code_counts()
+            seen = counts[counts > 0]
+            inner = seen[1] if rail == low else seen[-2]
             if count - inner > 3 * np.sqrt(count + inner):
                 raise Rejected(
                     f"the trace is clipped: {count} samples sit at "
@@ -65,13 +75,19 @@ class Trace:
 
 
 @kernel
-def _scan(codes: np.ndarray) -> tuple[np.int16, np.int16, int]:
-    low, high, total = np.int16(32767), np.int16(-32768), 0
-    for index in range(codes.size):
-        low = min(low, codes[index])
-        high = max(high, codes[index])
-        total += codes[index]
-    return low, high, total
+def _scan(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return each block's lowest and highest code, and the sum of all."""
+    blocks = -(-codes.size // _BLOCK)
+    lows, highs, total = np.empty(blocks, np.int16), np.empty(blocks, np.int16), 0
+    for block in range(blocks):
+        own = codes[block * _BLOCK : (block + 1) * _BLOCK]
+        low, high, part = np.int16(32767), np.int16(-32768), np.int32(0)
+        for index in range(own.size):
+            low, high = min(low, own[index]), max(high, own[index])
+            part = np.int32(part + own[index])
+        lows[block], highs[block] = low, high
+        total += part
+    return lows, highs, total
 
 
 @kernel
@@ -83,17 +99,19 @@ def _histogram(codes: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _count(codes: np.ndarray, code: int) -> int:
-    count, wanted = 0, np.int16(code)
-    for index in range(codes.size):
-        count += codes[index] == wanted
+def _count(codes: np.ndarray, in_blocks: np.ndarray, code: int) -> int:
+    count = 0
+    for block in np.flatnonzero(in_blocks):
+        for value in codes[block * _BLOCK : (block + 1) * _BLOCK]:
+            count += value == code
     return count
 
 
 @kernel
-def _nearest_other(codes: np.ndarray, code: int) -> int:
-    nearest = code + 2**17
-    for value in codes:
-        if value != code and abs(value - code) < abs(nearest - code):
-            nearest = value
-    return nearest
+def _least_step(codes: np.ndarray) -> int:
+    """Return the least distance between two codes that occur, or 0."""
+    seen = np.zeros(2**16, np.bool_)
+    for code in codes:
+        seen[np.uint64(code + 2**15)] = True
+    levels = np.flatnonzero(seen)
+    return np.diff(levels).min() if levels.size > 1 else 0

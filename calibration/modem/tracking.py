@@ -1,14 +1,15 @@
 """Laser phase and clock error, from the two reference tones."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
-from calibration.jit import kernel
 from calibration.modem.frame import FramePlan
-from calibration.modem.mixer import PhaseTrack, mix_down_evenly, tap_times
+from calibration.modem.mixer import PhaseTrack, mix_down, tap_times
+from calibration.modem.smoothing import first_dropout, smooth, unwrapped_phase, with_ramp
 from calibration.modem.trace import Rejected, Trace
 
 MAX_CLOCK_ERROR = 150e-6
@@ -30,12 +31,12 @@ class Tone:
 
     def track(self, phase: np.ndarray) -> PhaseTrack:
         """Return the whole phase of the tone, given its phase about the steady frequency."""
-        positions = self.origin + self.hop * np.arange(phase.size)
-        steady = 2 * np.pi * self.frequency_hz / self.sample_rate_hz * positions
-        return PhaseTrack(steady + phase, self.origin, self.hop)
+        per_sample = 2 * np.pi * self.frequency_hz / self.sample_rate_hz
+        whole = with_ramp(phase, per_sample * self.origin, per_sample * self.hop)
+        return PhaseTrack(whole, self.origin, self.hop)
 
     def unwrapped_phase(self) -> np.ndarray:
-        return _unwrap(np.angle(self.amplitude))
+        return unwrapped_phase(self.amplitude)
 
 
 def tone_hop(plan: FramePlan, snr_per_s: float, sample_rate_hz: float) -> int:
@@ -56,7 +57,7 @@ def extract_tone(
     """Average a tone under Hann windows that overlap by half, so no sample's light is lost."""
     window = np.cos(np.pi * tap_times(2 * hop, 1) / (2 * hop)) ** 2 / hop
     reference = reference or PhaseTrack.steady(frequency_hz, trace.sample_rate_hz)
-    amplitude = mix_down_evenly(trace, window, frequency_hz, reference, origin, hop, count)
+    amplitude = mix_down(trace, window, frequency_hz, reference, origin, hop, count)
     return Tone(amplitude, origin, hop, frequency_hz, trace.sample_rate_hz)
 
 
@@ -91,69 +92,43 @@ def track_phase(tone: Tone, snr_per_s: float, linewidth_hz: float | None) -> Las
     The phase walks by q = 2 pi w dt per point and is read with variance r = 1 / (2 snr dt),
     which leaves an error variance of sqrt(q r) / 2.
     """
-    _check_steady(np.abs(tone.amplitude))
+    if (lost := first_dropout(tone.amplitude)) >= 0:
+        raise Rejected(
+            f"the phase tone is lost {lost:.0%} into the frame: the frame is cut short, or the "
+            "light fell away"
+        )
     hop_s = tone.hop / tone.sample_rate_hz
-    phase = tone.unwrapped_phase()
-    ramp = _parabola(phase)  # a steady or drifting beat is no random walk
-    slope = (ramp[-1] - ramp[0]) / (ramp.size - 1)
-    phase -= ramp
     reading = 1 / (2 * snr_per_s * hop_s)
-    walk = _walk(phase, reading) if linewidth_hz is None else 2 * np.pi * linewidth_hz * hop_s
+    given = math.nan if linewidth_hz is None else 2 * np.pi * linewidth_hz * hop_s
+    phase = tone.unwrapped_phase()
+    slope, walk = smooth(phase, reading, given)
     return LaserPhase(
-        track=tone.track(_smooth(phase, walk, reading) + ramp),
+        track=tone.track(phase),
         frequency_hz=tone.frequency_hz + slope / (2 * np.pi * hop_s),
         linewidth_hz=walk / (2 * np.pi * hop_s),
-        error_variance=float(reading * np.sqrt(walk / (walk + 4 * reading))),
+        error_variance=reading * math.sqrt(walk / (walk + 4 * reading)),
     )
-
-
-def _parabola(phase: np.ndarray) -> np.ndarray:
-    """Return the parabola through the means of the three thirds."""
-    third = phase.size // 3
-    early, middle, late = phase[: 3 * third].reshape(3, third).mean(axis=1)
-    x = (np.arange(phase.size) - (3 * third - 1) / 2) / third
-    return middle + x * ((late - early) / 2 + x * ((late + early) / 2 - middle))
-
-
-def _check_steady(magnitude: np.ndarray) -> None:
-    blocks = magnitude[: magnitude.size // 8 * 8].reshape(-1, 8).mean(axis=1)
-    weak = np.flatnonzero(blocks < 0.45 * np.quantile(blocks, 0.98))
-    if weak.size:
-        raise Rejected(
-            f"the phase tone is lost {weak[0] / blocks.size:.0%} into the frame: the frame is cut "
-            "short, or the light fell away"
-        )
-
-
-def _walk(phase: np.ndarray, reading: float) -> float:
-    """Return the random walk per point, from the growth of var(phase[i + lag] - phase[i])."""
-    lag, spread = 2, np.var(phase[2:] - phase[:-2])
-    while True:
-        wider = np.var(phase[2 * lag :] - phase[: -2 * lag])
-        if wider - spread > 2 * reading or 32 * lag > phase.size:
-            return float(max((wider - spread) / lag, reading / phase.size**2))
-        lag, spread = 2 * lag, wider
 
 
 def clock_ratio(trace: Trace, plan: FramePlan, laser: LaserPhase) -> float:
     """Return the scope's true rate over its nominal one, from the spacing of the two tones."""
     track, rate_hz = laser.track, trace.sample_rate_hz
     spacing_hz = plan.clock_tone_hz - plan.phase_tone_hz
-    expected = track.phase + 2 * np.pi * spacing_hz / rate_hz * track.positions
-    beat = extract_tone(
-        trace,
-        laser.frequency_hz + spacing_hz,
-        int(track.origin),
-        int(track.hop),
-        track.phase.size,
-        PhaseTrack(expected, track.origin, track.hop),
-    ).amplitude
-
     reach_hz = abs(spacing_hz) * MAX_CLOCK_ERROR
-    group = int(np.clip(rate_hz / track.hop / (8 * reach_hz), 1, beat.size // _CLOCK_SEGMENTS))
+    # Its points may lie further apart, while neither the clock error nor the lasers turn them far.
+    longest_s = min(1 / (8 * reach_hz), 0.01 / laser.linewidth_hz)
+    skip = int(min(max(longest_s * rate_hz / track.hop, 1), 8, max(track.phase.size / 256, 1)))
+    hop, per_sample = skip * int(track.hop), 2 * np.pi * spacing_hz / rate_hz
+    origin = int(track.origin + (skip - 1) * track.hop)
+    phase = np.ascontiguousarray(track.phase[skip - 1 : track.phase.size - skip + 1 : skip])
+    expected = PhaseTrack(with_ramp(phase, per_sample * origin, per_sample * hop), origin, hop)
+    frequency_hz = laser.frequency_hz + spacing_hz
+    beat = extract_tone(trace, frequency_hz, origin, hop, phase.size, expected).amplitude
+
+    group = int(np.clip(rate_hz / hop / (8 * reach_hz), 1, beat.size // _CLOCK_SEGMENTS))
     length = beat.size // group // _CLOCK_SEGMENTS
     points = beat[: _CLOCK_SEGMENTS * length * group].reshape(-1, group).mean(axis=1)
-    point_s = group * track.hop / rate_hz
+    point_s = group * hop / rate_hz
     frequencies = fft.fftfreq(fft.next_fast_len(8 * points.size), point_s)
     strength = np.abs(fft.fft(points, frequencies.size)) * (np.abs(frequencies) <= reach_hz)
     coarse_hz = frequencies[np.argmax(strength)]
@@ -163,42 +138,16 @@ def clock_ratio(trace: Trace, plan: FramePlan, laser: LaserPhase) -> float:
     means = points.mean(axis=1)
     angles = np.angle(means / means.mean())
     centres_s = time_s.reshape(_CLOCK_SEGMENTS, -1).mean(axis=1)
-    line = np.polyfit(centres_s, angles, 1)
+    centres_s -= centres_s.mean()
+    slope = centres_s @ angles / (centres_s @ centres_s)
     # Differences of neighbours see the noise, but not a drift of the tone itself.
     noise = np.mean(np.abs(np.diff(points.ravel())) ** 2) / 2
     stderr = np.sqrt(noise / (2 * length)) / np.abs(means.mean())
-    wander = np.abs(angles - np.polyval(line, centres_s)).max()
+    wander = np.abs(angles - angles.mean() - slope * centres_s).max()
     if stderr > 0.5 or wander > 0.1 + 6 * stderr:
         raise Rejected(
             "the timing does not hold through the frame: samples are missing, the clock tone is "
             "too weak, or the scope's and the AWG's clocks wander or differ by over "
             f"{MAX_CLOCK_ERROR * 1e6:.0f} ppm; give both one reference clock"
         )
-    return float(spacing_hz / (spacing_hz + coarse_hz + line[0] / (2 * np.pi)))
-
-
-@kernel
-def _unwrap(angles: np.ndarray) -> np.ndarray:
-    phase = np.empty(angles.size)
-    turns, previous = 0.0, angles[0]
-    for index in range(angles.size):
-        turns += np.rint((previous - angles[index]) / (2 * np.pi))
-        previous = angles[index]
-        phase[index] = previous + 2 * np.pi * turns
-    return phase
-
-
-@kernel
-def _smooth(phase: np.ndarray, walk: float, reading: float) -> np.ndarray:
-    """Run a Kalman filter for a random walk forwards, and its Rauch smoother backwards."""
-    estimate, variance = np.empty(phase.size), np.empty(phase.size)
-    estimate[0], variance[0] = phase[0], reading
-    for index in range(1, phase.size):
-        prior = variance[index - 1] + walk
-        gain = prior / (prior + reading)
-        estimate[index] = estimate[index - 1] + gain * (phase[index] - estimate[index - 1])
-        variance[index] = gain * reading
-    for index in range(phase.size - 2, -1, -1):
-        gain = variance[index] / (variance[index] + walk)
-        estimate[index] += gain * (estimate[index + 1] - estimate[index])
-    return estimate
+    return float(spacing_hz / (spacing_hz + coarse_hz + slope / (2 * np.pi)))

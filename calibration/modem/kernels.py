@@ -1,0 +1,277 @@
+"""The receiver's per-sample loops. Sixteen rows of a trace pass through them side by side.
+
+The rows begin at whole samples, so all lanes share their filter taps, and neither the filter nor
+the FFT ever adds across lanes. A buffer holds, for each point, the lanes of its real part and then
+those of its imaginary part. `mixer` checks the arguments and gives the equations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibration.jit import kernel
+from calibration.lanes import LANES, Lanes, load, rint, splat, store, transpose
+
+_POINT = 2 * LANES
+_TILE_SAMPLES = 256  # transposed at a time, so that they stay in the first-level cache
+
+
+class Mixing(NamedTuple):
+    codes: np.ndarray
+    mean: float
+    taps: np.ndarray  # float32, shape (fractions + 1, taps, 2)
+    carrier_turns: float  # per sample
+    phase: np.ndarray
+    origin: float
+    hop: float
+    starts: np.ndarray
+    step: float
+    count: int
+
+
+@kernel
+def _aligned(size: int) -> np.ndarray:
+    """A vector that straddles two cache lines loads half as fast."""
+    memory = np.empty(size + LANES, np.float32)
+    skip = (-np.int64(memory.ctypes.data) % 64) // 4
+    return memory[skip : skip + size]
+
+
+@kernel
+def _phasor(turns: Lanes) -> tuple[Lanes, Lanes]:
+    """Return cos and sin of 2 pi turns, from the series of the half angle."""
+    half = (turns - rint(turns)) * np.pi
+    square = half * half
+    sine = 1 / 362880 - square * (1 / 39916800)
+    sine = 1 / 120 - square * (1 / 5040 - square * sine)
+    sine = half * (1 - square * (1 / 6 - square * sine))
+    cosine = 1 / 40320 - square * (1 / 3628800 - square * (1 / 479001600))
+    cosine = 1 / 24 - square * (1 / 720 - square * cosine)
+    cosine = 1 - square * (1 / 2 - square * cosine)
+    return cosine * cosine - sine * sine, 2 * sine * cosine
+
+
+@kernel
+def _workspace(job: Mixing) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    samples = _aligned((_TILE_SAMPLES + 2 * (job.taps.shape[1] + LANES)) * LANES)
+    return samples, np.empty(LANES, np.int64), np.arange(LANES) * LANES, np.zeros((3, LANES))
+
+
+@kernel
+def _filter(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+    """Fill `out` with the band-pass filter's output for the rows from `row` on."""
+    samples, firsts, lines, _ = work
+    codes, taps = job.codes, job.taps.reshape(-1)
+    fractions, length = job.taps.shape[0] - 1, job.taps.shape[1]
+    for lane in range(LANES):
+        firsts[lane] = job.starts[min(row + lane, job.starts.size - 1)] + 1 - length // 2
+    earliest, latest = firsts.min(), firsts.max()
+    room, begin, end = samples.size // LANES, 0, 0  # `samples` holds begin to end of each row
+    for column in range(job.count):
+        position = column * job.step
+        base = int(position)
+        if base + length + LANES - begin > room:
+            for kept in range(end - base):
+                store(samples, kept * LANES, load(samples, (base - begin + kept) * LANES))
+            begin, end = base, max(end, base)
+        while end < base + length:
+            to = (end - begin) * LANES
+            if earliest + end >= 0 and latest + end + LANES <= codes.size:
+                transpose(codes, firsts, end, samples, lines, to, job.mean)
+            else:
+                for cell in range(LANES * LANES):
+                    index = firsts[cell % LANES] + end + cell // LANES
+                    samples[to + cell] = codes[index] - job.mean if 0 <= index < codes.size else 0
+            end += LANES
+
+        at = (base - begin) * LANES
+        tap = np.uint64(int((position - base) * fractions + 0.5) * 2 * length)
+        # Four sums at once hide the latency of each.
+        real = imag = odd_real = odd_imag = splat(0)
+        for _ in range(length // 2):
+            even, odd = load(samples, at), load(samples, at + LANES)
+            real = real + even * taps[tap]
+            imag = imag + even * taps[tap + np.uint64(1)]
+            odd_real = odd_real + odd * taps[tap + np.uint64(2)]
+            odd_imag = odd_imag + odd * taps[tap + np.uint64(3)]
+            at, tap = at + _POINT, tap + np.uint64(4)
+        store(out, column * _POINT, real + odd_real)
+        store(out, column * _POINT + LANES, imag + odd_imag)
+
+
+@kernel
+def _derotate(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+    """Take out the tracked phase. It is read twice per hop in double precision, and joined by lines."""
+    samples, _, _, knots = work
+    nodes, now, following = knots[0], knots[1], knots[2]
+    phase, fractions, last = job.phase, job.taps.shape[0] - 1, job.phase.size - 2
+    stride = min(max(int(job.hop / job.step / 2), 1), 16)
+    for lane in range(LANES):
+        nodes[lane] = (job.starts[min(row + lane, job.starts.size - 1)] - job.origin) / job.hop
+    for knot in range(-stride, job.count, stride):
+        ahead = (knot + stride) * job.step / job.hop
+        for lane in range(LANES):
+            along = nodes[lane] + ahead
+            node = min(max(int(along), 0), last)
+            low, high = phase[np.uint64(node)], phase[np.uint64(node + 1)]
+            following[lane] = (low + (along - node) * (high - low)) * (-0.5 / np.pi)
+        for lane in range(LANES):
+            slope = (following[lane] - now[lane]) * (1 / stride)
+            samples[lane] = now[lane] - np.rint(now[lane])
+            samples[LANES + lane] = slope - np.rint(slope)
+            now[lane] = following[lane]
+        turns, slopes = load(samples, 0), load(samples, LANES)
+        for column in range(max(knot, 0), min(knot + stride, job.count)):
+            # The table of taps rounds the time; at the carrier's frequency that would matter.
+            fraction = column * job.step - int(column * job.step)
+            late = job.carrier_turns * (fraction - int(fraction * fractions + 0.5) / fractions)
+            cosine, sine = _phasor(turns + slopes * (column - knot) + late)
+            real, imag = load(out, column * _POINT), load(out, column * _POINT + LANES)
+            _put(out, column, real, imag, cosine, sine)
+
+
+@kernel
+def _get(buffer: np.ndarray, point: int) -> tuple[Lanes, Lanes]:
+    return load(buffer, point * _POINT), load(buffer, point * _POINT + LANES)
+
+
+@kernel
+def _put(buffer: np.ndarray, point: int, real: Lanes, imag: Lanes, c: Lanes, s: Lanes) -> None:
+    """Store (real + j imag) (c + j s)."""
+    store(buffer, point * _POINT, real * c - imag * s)
+    store(buffer, point * _POINT + LANES, real * s + imag * c)
+
+
+@kernel
+def _fft(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """Run Stockham's FFT between two buffers; return the one that ends up with the result."""
+    size, stride = roots.size, 1
+    while stride < size:
+        length, radix = size // stride, 4
+        if length % 4:
+            radix = 2
+            while length % radix:
+                radix += 1
+        part = size // radix
+        for p in range(length // radix):
+            first, out = stride * p, stride * radix * p
+            if radix != 4:
+                for j in range(radix):
+                    w = roots[j * first]
+                    for q in range(stride):
+                        real, imag = _get(source, first + q)
+                        for k in range(1, radix):
+                            (x, y), r = _get(source, first + q + k * part), roots[j * k % radix * part]
+                            real, imag = real + x * r.real - y * r.imag, imag + x * r.imag + y * r.real
+                        _put(target, out + j * stride + q, real, imag, w.real, w.imag)
+                continue
+            u, v, w = roots[first], roots[2 * first], roots[3 * first]
+            for q in range(stride):
+                (ar, ai), (br, bi) = _get(source, first + q), _get(source, first + q + part)
+                cr, ci = _get(source, first + q + 2 * part)
+                dr, di = _get(source, first + q + 3 * part)
+                sum_r, sum_i, odd_r, odd_i = ar + cr, ai + ci, br + dr, bi + di
+                gap_r, gap_i, turned_r, turned_i = ar - cr, ai - ci, bi - di, dr - br
+                store(target, (out + q) * _POINT, sum_r + odd_r)
+                store(target, (out + q) * _POINT + LANES, sum_i + odd_i)
+                _put(target, out + q + stride, gap_r + turned_r, gap_i + turned_i, u.real, u.imag)
+                _put(target, out + q + 2 * stride, sum_r - odd_r, sum_i - odd_i, v.real, v.imag)
+                _put(target, out + q + 3 * stride, gap_r - turned_r, gap_i - turned_i, w.real, w.imag)
+        source, target, stride = target, source, stride * radix
+    return source
+
+
+@kernel
+def _unpack(buffer: np.ndarray, row: int, lines: np.ndarray, out: np.ndarray) -> None:
+    """Copy a buffer's lanes into the rows of `out`, float32 of shape (rows, 2 points)."""
+    rows, width = min(LANES, len(out) - row), out.shape[1]
+    whole = width - width % LANES if rows == LANES else 0
+    places, flat = (row + np.arange(LANES)) * width, out.reshape(-1)
+    for first in range(0, whole, LANES):
+        transpose(buffer, lines, first * LANES, flat, places, first, 0.0)
+    for lane in range(rows):
+        for value in range(whole, width):
+            out[row + lane, value] = buffer[value * LANES + lane]
+
+
+@kernel
+def mix(job: Mixing, out: np.ndarray) -> None:
+    work, buffer = _workspace(job), _aligned(job.count * _POINT)
+    for row in range(0, job.starts.size, LANES):
+        _filter(job, row, work, buffer)
+        _derotate(job, row, work, buffer)
+        _unpack(buffer, row, work[2], out)
+
+
+@kernel
+def demodulate(
+    job: Mixing, roots: np.ndarray, first_bin: int, turns: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
+    """`turns` and `slopes` are float32 for each row, padded to whole groups of lanes."""
+    work = _workspace(job)
+    buffer, spare = _aligned(job.count * _POINT), _aligned(job.count * _POINT)
+    chosen = _aligned(out.shape[1] * LANES)
+    for row in range(0, job.starts.size, LANES):
+        _filter(job, row, work, buffer)
+        _derotate(job, row, work, buffer)
+        spectrum, point = _fft(buffer, spare, roots), first_bin
+        for k in range(out.shape[1] // 2):
+            cosine, sine = _phasor(load(turns, row) + load(slopes, row) * k)
+            real, imag = _get(spectrum, point)
+            _put(chosen, k, real, imag, cosine, sine)
+            point = point + 1 if point + 1 < job.count else 0
+        _unpack(chosen, row, work[2], out)
+
+
+@kernel
+def summed_power(job: Mixing, steady: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """Return sum |FFT|^2 over the rows, after turning each column by `steady`."""
+    work, size = _workspace(job), roots.size
+    buffer, spare = _aligned(size * _POINT), _aligned(size * _POINT)
+    sums, weights, total = _aligned(size * LANES), _aligned(LANES), np.zeros(size)
+    sums[:] = 0
+    for row in range(0, job.starts.size, LANES):
+        _filter(job, row, work, buffer)
+        for column in range(job.count):
+            real, imag = _get(buffer, column)
+            _put(buffer, column, real, imag, steady[column].real, steady[column].imag)
+        for index in range(job.count * _POINT, size * _POINT, LANES):
+            store(buffer, index, splat(0))
+        spectrum = _fft(buffer, spare, roots)
+        for lane in range(LANES):
+            weights[lane] = row + lane < job.starts.size
+        for point in range(size):
+            real, imag = _get(spectrum, point)
+            power = (real * real + imag * imag) * load(weights, 0)
+            store(sums, point * LANES, load(sums, point * LANES) + power)
+        # Single precision holds only short sums.
+        if (row // LANES) % 32 == 31 or row + LANES >= job.starts.size:
+            for index in range(sums.size):
+                total[index // LANES] += sums[index]
+                sums[index] = 0
+    return total
+
+
+@kernel
+def line_powers(
+    codes: np.ndarray, mean: float, window: np.ndarray, roots: np.ndarray, bins: np.ndarray
+) -> np.ndarray:
+    """Return |FFT(window (codes - mean))|^2 at some bins. Lane l takes the samples l, l + 16..."""
+    size = roots.size
+    buffer, spare = _aligned(size * _POINT), _aligned(size * _POINT)
+    for point in range(size):
+        store(buffer, point * _POINT + LANES, splat(0))
+        for lane in range(LANES):
+            index = np.uint64(point * LANES + lane)
+            buffer[np.uint64(point * _POINT + lane)] = (codes[index] - np.float32(mean)) * window[index]
+    spectrum, parts = _fft(buffer, spare, roots), _aligned(_POINT)
+    delays, powers = np.arange(LANES).astype(np.float32), np.empty(bins.size)
+    for index in range(bins.size):
+        cosine, sine = _phasor(load(delays, 0) * (-bins[index] / window.size))
+        real, imag = _get(spectrum, bins[index] % size)
+        _put(parts, 0, real, imag, cosine, sine)
+        x = y = np.float32(0)
+        for lane in range(LANES):
+            x, y = x + parts[lane], y + parts[LANES + lane]
+        powers[index] = x * x + y * y
+    return powers

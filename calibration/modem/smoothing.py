@@ -1,0 +1,130 @@
+"""The kernels of phase tracking. Phases are in radians, one for each point of a tone."""
+
+import numpy as np
+
+from calibration.jit import kernel
+
+_DROPOUT_POINTS = 8
+# The Taylor series of arctan, which is good to 2e-8 up to tan(pi / 8).
+_ARCTAN = tuple(np.float32((-1) ** n / (2 * n + 1)) for n in range(7, -1, -1))
+
+
+@kernel
+def unwrapped_phase(amplitude: np.ndarray) -> np.ndarray:
+    """Return the continuous angle of complex64 values. Unlike the library's, it vectorises."""
+    f, parts = np.float32, amplitude.view(np.float32)
+    angles = np.empty(amplitude.size, np.float32)
+    for index in range(angles.size):
+        x, y = parts[2 * index], parts[2 * index + 1]
+        is_steep = abs(y) > abs(x)
+        small, large = (abs(x), abs(y)) if is_steep else (abs(y), abs(x))
+        is_far = small > f(0.41421356) * large
+        above, below = (small - large, small + large) if is_far else (small, large)
+        ratio, series = above / (below + f(1e-37)), f(0)
+        for coefficient in _ARCTAN:
+            series = series * ratio * ratio + coefficient
+        angle = ratio * series + (f(np.pi / 4) if is_far else f(0))
+        angle = f(np.pi / 2) - angle if is_steep else angle
+        angle = f(np.pi) - angle if x < 0 else angle
+        angles[index] = -angle if y < 0 else angle
+    phase, turns, previous = np.empty(angles.size), 0, angles[0]
+    for index in range(angles.size):
+        step, previous = angles[index] - previous, angles[index]
+        turns += np.int64(step < -f(np.pi)) - np.int64(step > f(np.pi))
+        phase[index] = previous + 2 * np.pi * turns
+    return phase
+
+
+@kernel
+def with_ramp(phase: np.ndarray, first: float, step: float) -> np.ndarray:
+    """Return phase[i] + first + step i."""
+    total = np.empty(phase.size)
+    for index in range(phase.size):
+        total[index] = phase[index] + first + step * index
+    return total
+
+
+@kernel
+def first_dropout(amplitude: np.ndarray) -> float:
+    """Return the share of the points before the tone first falls under half its top; or -1."""
+    parts = amplitude.view(np.float32)
+    sizes = np.empty(amplitude.size, np.float32)
+    for index in range(sizes.size):
+        sizes[index] = np.sqrt(parts[2 * index] ** 2 + parts[2 * index + 1] ** 2)
+    blocks = np.zeros(sizes.size // _DROPOUT_POINTS, np.float32)
+    for block in range(blocks.size):
+        for offset in range(_DROPOUT_POINTS):
+            blocks[block] += sizes[block * _DROPOUT_POINTS + offset]
+    # Under half the top means that at least 2% of the blocks are over twice as strong.
+    weakest, limit = blocks.min(), max(0.02 * blocks.size, 1)
+    if np.sum(0.45 * blocks > weakest) < limit:
+        return -1.0
+    top = np.sort(blocks)[-int(np.ceil(limit))]
+    return np.argmax(blocks < 0.45 * top) / blocks.size
+
+
+@kernel
+def _spread(phase: np.ndarray, lag: int) -> float:
+    """Return var(phase[i + lag] - phase[i])."""
+    later, total, squares = phase[lag:], 0.0, 0.0
+    for index in range(later.size):
+        step = later[index] - phase[index]
+        total, squares = total + step, squares + step * step
+    return squares / later.size - (total / later.size) ** 2
+
+
+@kernel
+def _walk(phase: np.ndarray, reading: float) -> float:
+    """Return the random walk per point, from the growth of the spread with the lag."""
+    lag, spread = 2, _spread(phase, 2)
+    while True:
+        wider = _spread(phase, 2 * lag)
+        if wider - spread > 2 * reading or 32 * lag > phase.size:
+            return max((wider - spread) / lag, reading / phase.size**2)
+        lag, spread = 2 * lag, wider
+
+
+@kernel
+def _add_parabola(phase: np.ndarray, middle: float, slope: float, curve: float) -> None:
+    third = phase.size // 3
+    for index in range(phase.size):
+        x = (index - (3 * third - 1) / 2) * (1 / third)
+        phase[index] += middle + x * (slope + x * curve)
+
+
+@kernel
+def smooth(phase: np.ndarray, reading: float, walk: float) -> tuple[float, float]:
+    """Run a Kalman filter for a random walk forwards, and its Rauch smoother backwards, in place.
+
+    `reading` is each point's variance, and `walk` the variance that a step adds, or NaN to measure
+    it. Return the mean slope per point, and the walk.
+    """
+    # A steady or drifting beat is no random walk: take out the parabola through the three thirds.
+    third, size = phase.size // 3, phase.size
+    early, middle = phase[:third].mean(), phase[third : 2 * third].mean()
+    late = phase[2 * third : 3 * third].mean()
+    slope, curve = (late - early) / 2, (late + early) / 2 - middle
+    _add_parabola(phase, -middle, -slope, -curve)
+    if np.isnan(walk):
+        walk = _walk(phase, reading)
+
+    # The gains soon settle, and then need no division.
+    gains, settled = np.empty(size), 0
+    gains[0] = 1.0
+    while settled < size - 1 and not (settled and gains[settled] > gains[settled - 1] * (1 - 1e-12)):
+        prior = gains[settled] * reading + walk
+        settled += 1
+        gains[settled] = prior / (prior + reading)
+    estimate = phase[0]
+    for index in range(1, size):
+        gain = gains[min(index, settled)]
+        estimate = (1 - gain) * estimate + gain * phase[index]
+        phase[index] = estimate
+    for index in range(settled + 1):
+        gains[index] = gains[index] * reading / (gains[index] * reading + walk)
+    for index in range(size - 2, -1, -1):
+        gain = gains[min(index, settled)]
+        estimate = gain * estimate + (1 - gain) * phase[index]
+        phase[index] = estimate
+    _add_parabola(phase, middle, slope, curve)
+    return (slope + curve * (size - 3 * third) / third) / third, walk
