@@ -15,12 +15,13 @@ def check_agreement(preamble: Moments, segments: Sequence[Moments]) -> None:
     """
     gain, variance = preamble.gain, preamble.gain_variance
     squared = np.abs(gain) ** 2
-    for index, segment in enumerate(segments):
-        found = np.sum(gain.conj() * segment.cross).real
-        expected = np.sum((squared - variance) * segment.energy)
-        spread = squared * segment.energy * (segment.noise + variance * segment.energy) / 2
-        if found < expected / 2 - 5 * np.sqrt(spread.sum()):
-            raise Rejected(
-                f"the trace stops following Alice's symbols {index / len(segments):.0%} into the "
-                "frame: samples are missing, or it is of another waveform"
-            )
+    counts, *sums = map(np.array, zip(*(vars(each).values() for each in segments), strict=True))
+    each = Moments(counts[:, None], *sums)  # type: ignore[arg-type]  # it broadcasts
+    found = np.sum(gain.conj() * each.cross, axis=1).real
+    expected = np.sum((squared - variance) * each.energy, axis=1)
+    spread = np.sum(squared * each.energy * (each.noise + variance * each.energy), axis=1) / 2
+    if (astray := found < expected / 2 - 5 * np.sqrt(spread)).any():
+        raise Rejected(
+            f"the trace stops following Alice's symbols {astray.argmax() / len(segments):.0%} into "
+            "the frame: samples are missing, or it is of another waveform"
+        )

@@ -6,6 +6,8 @@ import numpy as np
 
 from calibration.jit import kernel
 
+_SHORT_ROWS = 16
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -19,15 +21,23 @@ class Moments:
     @classmethod
     def of(cls, sent: np.ndarray, received: np.ndarray) -> "Moments":
         """Sum arrays of shape (symbols, sub-channels) over the symbols."""
+        return cls.between(sent, received, np.array([0, len(sent)]))[0]
+
+    @classmethod
+    def between(cls, sent: np.ndarray, received: np.ndarray, edges: np.ndarray) -> list["Moments"]:
+        """Sum the symbols from each edge to the next."""
         if sent.ndim != 2 or sent.shape != received.shape:
             raise ValueError(
                 f"Sent and received symbols need one shape (symbols, sub-channels), "
                 f"not {sent.shape} and {received.shape}."
             )
-        energy, real, imag, power = _sums(sent, received)
-        if not np.isfinite(energy + power).all():
+        single = sent.dtype == received.dtype == np.complex64
+        kind, part = (np.complex64, np.float32) if single else (np.complex128, np.float64)
+        parts = (np.ascontiguousarray(values, kind).view(part) for values in (sent, received))
+        energy, cross, power, is_finite = _sums(*parts, edges)
+        if not is_finite:
             raise ValueError("The symbols hold NaN or infinity; leave those symbols out.")
-        return cls(len(sent), energy, real + 1j * imag, power)
+        return list(map(cls, np.diff(edges).tolist(), energy, cross, power))
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(
@@ -59,14 +69,30 @@ class Moments:
 
 
 @kernel
-def _sums(sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-    sums = np.zeros((4, sent.shape[1]))
-    energy, real, imag, power = sums[0], sums[1], sums[2], sums[3]
-    for row in range(sent.shape[0]):
-        for column in range(sent.shape[1]):
-            a, y = np.complex128(sent[row, column]), np.complex128(received[row, column])
-            energy[column] += a.real * a.real + a.imag * a.imag
-            real[column] += a.real * y.real + a.imag * y.imag
-            imag[column] += a.real * y.imag - a.imag * y.real
-            power[column] += y.real * y.real + y.imag * y.imag
-    return sums
+def _sums(
+    sent: np.ndarray, received: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    """Real and imaginary parts alternate. A few rows are summed in their own precision."""
+    shape = edges.size - 1, sent.shape[1] // 2
+    energy, cross, power = np.zeros(shape), np.zeros(shape, np.complex128), np.zeros(shape)
+    short = np.zeros((4, shape[1]), sent.dtype)
+    aa, real, imag, yy = short[0], short[1], short[2], short[3]
+    total = 0.0
+    for span in range(shape[0]):
+        last = min(edges[span + 1], len(sent))
+        for first in range(max(edges[span], 0), last, _SHORT_ROWS):
+            for row in range(first, min(first + _SHORT_ROWS, last)):
+                a, y = sent[row], received[row]
+                for k in range(shape[1]):
+                    ax, ap, yx, yp = a[2 * k], a[2 * k + 1], y[2 * k], y[2 * k + 1]
+                    aa[k] += ax * ax + ap * ap
+                    real[k] += ax * yx + ap * yp
+                    imag[k] += ax * yp - ap * yx
+                    yy[k] += yx * yx + yp * yp
+            for k in range(shape[1]):
+                energy[span, k] += aa[k]
+                cross[span, k] += complex(real[k], imag[k])
+                power[span, k] += yy[k]
+                total += aa[k] + yy[k]
+                aa[k] = real[k] = imag[k] = yy[k] = 0
+    return energy, cross, power, np.isfinite(total)

@@ -5,6 +5,7 @@ the FFT ever adds across lanes. A buffer holds, for each point, the lanes of its
 those of its imaginary part. `mixer` checks the arguments and gives the equations.
 """
 
+import cmath
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,25 @@ class Mixing(NamedTuple):
     phase: np.ndarray
     origin: float
     hop: float
+    straight: float
     starts: np.ndarray
     step: float
     count: int
+
+
+@kernel
+def bandpass(lowpass: np.ndarray, carrier: float, scale: float) -> np.ndarray:
+    """Return scale lowpass exp(-j carrier tap_times), as `Mixing.taps`."""
+    rows, length = lowpass.shape
+    taps, by_tap = np.empty((rows, length, 2), np.float32), np.empty(length, np.complex128)
+    for tap in range(length):
+        by_tap[tap] = cmath.rect(1.0, -carrier * (tap + 1 - length // 2))
+    for row in range(rows):
+        by_row = cmath.rect(scale, carrier * row / (rows - 1))
+        for tap in range(length):
+            value = lowpass[row, tap] * by_row * by_tap[tap]
+            taps[row, tap, 0], taps[row, tap, 1] = value.real, value.imag
+    return taps
 
 
 @kernel
@@ -101,11 +118,11 @@ def _filter(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarray
 
 @kernel
 def _derotate(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarray) -> None:
-    """Take out the tracked phase. It is read twice per hop in double precision, and joined by lines."""
+    """Take out the tracked phase. It is read at knots in double precision, and joined by lines."""
     samples, _, _, knots = work
     nodes, now, following = knots[0], knots[1], knots[2]
     phase, fractions, last = job.phase, job.taps.shape[0] - 1, job.phase.size - 2
-    stride = min(max(int(job.hop / job.step / 2), 1), 16)
+    stride = int(min(max(job.straight / job.step, 1), 16))
     for lane in range(LANES):
         nodes[lane] = (job.starts[min(row + lane, job.starts.size - 1)] - job.origin) / job.hop
     for knot in range(-stride, job.count, stride):

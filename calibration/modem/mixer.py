@@ -10,7 +10,6 @@ from calibration.modem import kernels
 from calibration.modem.trace import Trace
 
 _ROW_POINTS = 256
-_STEADY_HOP = 2.0**20
 
 
 @dataclass(frozen=True)
@@ -20,10 +19,11 @@ class PhaseTrack:
     phase: np.ndarray
     origin: float
     hop: float
+    straight: float = 0.0  # samples over which it bends so little that a line will do
 
     @classmethod
     def steady(cls, frequency_hz: float, sample_rate_hz: float) -> "PhaseTrack":
-        return cls(np.array([0.0, 2 * np.pi * frequency_hz / sample_rate_hz * _STEADY_HOP]), 0.0, _STEADY_HOP)
+        return cls(np.array([0.0, 2 * np.pi * frequency_hz / sample_rate_hz]), 0.0, 1.0, 1e9)
 
 
 def tap_times(taps: int, fractions: int) -> np.ndarray:
@@ -49,18 +49,15 @@ def _job(
     if lowpass.shape[1] % 2 or track.phase.size < 2 or not (step > 0 and track.hop > 0):
         raise ValueError("Mixing needs an even number of taps, two phases and steps forward.")
     carrier = 2 * np.pi * centre_hz / trace.sample_rate_hz
-    times = tap_times(lowpass.shape[1], len(lowpass) - 1)
-    scale = 2 * gain * trace.volts_per_code
-    by_fraction = scale * np.exp(-1j * carrier * (times[:, :1] - times[0, 0]))
-    taps = (lowpass * by_fraction * np.exp(-1j * carrier * times[0])).astype(np.complex64)
     return kernels.Mixing(
         trace.samples,
         float(trace.mean_code),
-        taps.view(np.float32).reshape(*taps.shape, 2),
+        kernels.bandpass(lowpass, float(carrier), float(2 * gain * trace.volts_per_code)),
         float(carrier / (2 * np.pi)),
         track.phase,
         float(track.origin),
         float(track.hop),
+        float(max(track.straight, track.hop / 2)),
         np.ascontiguousarray(starts, np.int64),
         float(step),
         int(count),

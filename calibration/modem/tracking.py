@@ -1,5 +1,6 @@
 """Laser phase and clock error, from the two reference tones."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,11 +30,11 @@ class Tone:
     frequency_hz: float
     sample_rate_hz: float
 
-    def track(self, phase: np.ndarray) -> PhaseTrack:
+    def track(self, phase: np.ndarray, straight: float = 0.0) -> PhaseTrack:
         """Return the whole phase of the tone, given its phase about the steady frequency."""
         per_sample = 2 * np.pi * self.frequency_hz / self.sample_rate_hz
         whole = with_ramp(phase, per_sample * self.origin, per_sample * self.hop)
-        return PhaseTrack(whole, self.origin, self.hop)
+        return PhaseTrack(whole, self.origin, self.hop, straight)
 
     def unwrapped_phase(self) -> np.ndarray:
         return unwrapped_phase(self.amplitude)
@@ -46,6 +47,11 @@ def tone_hop(plan: FramePlan, snr_per_s: float, sample_rate_hz: float) -> int:
     return 8 * int(np.ceil(hop_s * sample_rate_hz / 8))
 
 
+@functools.lru_cache(maxsize=16)
+def _hann(hop: int) -> np.ndarray:
+    return np.cos(np.pi * tap_times(2 * hop, 1) / (2 * hop)) ** 2 / hop
+
+
 def extract_tone(
     trace: Trace,
     frequency_hz: float,
@@ -55,9 +61,8 @@ def extract_tone(
     reference: PhaseTrack | None = None,
 ) -> Tone:
     """Average a tone under Hann windows that overlap by half, so no sample's light is lost."""
-    window = np.cos(np.pi * tap_times(2 * hop, 1) / (2 * hop)) ** 2 / hop
     reference = reference or PhaseTrack.steady(frequency_hz, trace.sample_rate_hz)
-    amplitude = mix_down(trace, window, frequency_hz, reference, origin, hop, count)
+    amplitude = mix_down(trace, _hann(hop), frequency_hz, reference, origin, hop, count)
     return Tone(amplitude, origin, hop, frequency_hz, trace.sample_rate_hz)
 
 
@@ -103,7 +108,8 @@ def track_phase(tone: Tone, snr_per_s: float, linewidth_hz: float | None) -> Las
     phase = tone.unwrapped_phase()
     slope, walk = smooth(phase, reading, given)
     return LaserPhase(
-        track=tone.track(phase),
+        # The smoother's memory is sqrt(r / q) points.
+        track=tone.track(phase, tone.hop * math.sqrt(reading / walk) / 8),
         frequency_hz=tone.frequency_hz + slope / (2 * np.pi * hop_s),
         linewidth_hz=walk / (2 * np.pi * hop_s),
         error_variance=reading * math.sqrt(walk / (walk + 4 * reading)),

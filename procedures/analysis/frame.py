@@ -1,7 +1,6 @@
 """One locked frame as y = h a + noise, whichever receiver took it."""
 
 import functools
-import itertools
 import math
 import operator
 from dataclasses import dataclass
@@ -63,8 +62,7 @@ class Frame:
             bob = outputs[0] * weights[0] + outputs[1] * weights[1]
 
         edges = np.linspace(head, plan.rows, _AGREEMENT_SEGMENTS + 1).astype(int)
-        known = Moments.of(alice[:head], bob[:head])
-        segments = [Moments.of(alice[a:b], bob[a:b]) for a, b in itertools.pairwise(edges)]
+        known, *segments = Moments.between(alice, bob, np.r_[0, edges])
         check_agreement(known, segments)
         body = functools.reduce(operator.add, segments)
         return cls(alice, bob, weights, lock, known, body, mismatch, lo_error)
