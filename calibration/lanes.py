@@ -53,7 +53,9 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
     """Return one number in every lane."""
-    return _LANES(value), lambda context, builder, _, args: _spread(context, builder, *args, value)
+    return _LANES(value), lambda context, builder, _, args: _spread(
+        context, builder, args[0], value
+    )
 
 
 @intrinsic
@@ -85,7 +87,9 @@ def rint(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, rows: Any, at: Any, target: Any, columns: Any, to: Any, less: Any) -> Any:
+def transpose(
+    _: Any, source: Any, rows: Any, at: Any, target: Any, columns: Any, to: Any, less: Any
+) -> Any:
     """Set target[columns[j] + to + i] = source[rows[i] + at + j] - less, for i and j below LANES.
 
     The source is int16 or float32, the target float32, and `rows` and `columns` are int64.
@@ -108,7 +112,9 @@ def transpose(_: Any, source: Any, rows: Any, at: Any, target: Any, columns: Any
                 pair = lines[i], lines[i + size]
                 lines[i], lines[i + size] = (builder.shuffle_vector(*pair, m) for m in (low, high))
         offset = _spread(context, builder, args[6], less)
-        for line, pointer in zip(lines, pointers(target, args[3], columns, *args[4:6]), strict=True):
+        for line, pointer in zip(
+            lines, pointers(target, args[3], columns, *args[4:6]), strict=True
+        ):
             builder.store(builder.fsub(line, offset), pointer, align=4)
 
     return types.none(source, rows, types.intp, target, columns, types.intp, less), build
@@ -118,7 +124,9 @@ def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            both = (_spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+            both = (
+                _spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True)
+            )
             return getattr(builder, instruction)(*both, flags=["contract"])
 
         return _LANES(left, right), build
@@ -128,5 +136,9 @@ def _define(operation: Any, instruction: str) -> None:
         return (lambda left, right: apply(left, right)) if _LANES in (left, right) else None
 
 
-for _operation, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+for _operation, _instruction in (
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+):
     _define(_operation, _instruction)

@@ -6,6 +6,7 @@ from labapp import console
 from labapp.wording import result_rows, subchannel_rows, user_rows
 from procedures.analysis.result import Result
 from procedures.errors import RunError
+from procedures.reprocessing import why_unusable
 
 _TABLE_ROWS = 8
 
@@ -15,14 +16,8 @@ def show_result(result: Result, as_json: bool) -> None:
         console.print_json(result)
     else:
         print_result(result)
-    require_measured(result)
-
-
-def require_measured(result: Result) -> None:
-    if not result.measured:
-        reasons = dict.fromkeys(f"{r.kind} record: {r.reason}" for r in result.rejections)
-        cause = "".join(f"\n  {reason}." for reason in list(reasons)[:3])
-        raise RunError(f"{result.capture} has no usable data frame.{cause}")
+    if cause := why_unusable(result):
+        raise RunError(cause)
 
 
 def print_result(result: Result) -> None:

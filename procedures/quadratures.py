@@ -37,7 +37,6 @@ def read_quadratures(capture: Capture) -> Iterator[Quadratures]:
         frame = analysis.latest
         assert frame is not None
         assert record.sent is not None
-        turn = np.exp(-1j * np.angle((frame.known + frame.body).cross))
-        to_snu = turn * analysis.gain_scale * np.sqrt(capture.setup.bench.detection_gain)
+        to_snu = analysis.to_snu(frame)
         bob = frame.bob[head:] * to_snu.astype(np.complex64)
         yield Quadratures(number, frame.alice[head:].copy(), bob, record.sent.variance > 0)

@@ -1,10 +1,12 @@
 """Analysing a capture again, through the code that analysed it live."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from procedures.analysis.analysis import Analysis
+from procedures.analysis.frame import Frame
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.analysis.trail import Trail
@@ -13,6 +15,7 @@ from procedures.bench.loading import Overrides, all_keys, load_bench, parse_sett
 from procedures.capture.reader import Capture, DamagedRecord, open_capture
 from procedures.errors import InputError
 from procedures.records import Kind, Reception, Record
+from procedures.threads import in_order
 
 RECEIVER_SETTINGS = ("receiver.beat_search_hz", "receiver.linewidth_hz")
 ANALYSIS_SETTINGS = (
@@ -84,14 +87,23 @@ class Replay:
             kind = capture.kind(number) or Kind.DATA
             return Record(kind, 0.0, 0, ()), Reception(rejection=str(damage))
 
-    def advance(self, progress: Callable[[float], None] = lambda _: None) -> None:
+    def _prepare(self, number: int) -> tuple[Record, Reception, Frame | None]:
+        record, reception = self.receive(number)
+        return record, reception, self.analysis.front_end.sift(record, reception)
+
+    def advance(
+        self, progress: Callable[[float], None] = lambda _: None, threads: int | None = None
+    ) -> None:
         """Take in the records that the analysis has not seen yet."""
-        for number in range(self.analysis.records, len(self.capture)):
-            record, reception = self.receive(number)
-            rejection = self.analysis.add(record, reception)
-            if self.trail:
-                self.trail.add(self.analysis, record, reception, rejection)
-            progress((number + 1) / len(self.capture))
+        analysis, total = self.analysis, len(self.capture)
+        with contextlib.closing(
+            in_order(self._prepare, range(analysis.records, total), threads)
+        ) as work:
+            for record, reception, frame in work:
+                rejection = analysis.add(record, reception, frame)
+                if self.trail:
+                    self.trail.add(analysis, record, reception, rejection)
+                progress(analysis.records / total)
 
     def result(self) -> Result:
         capture, result = self.capture, summarise(self.analysis)
@@ -107,10 +119,16 @@ class Replay:
 
 
 def reprocess(
-    path: str | Path, settings: Overrides = (), progress: Callable[[float], None] = lambda _: None
+    path: str | Path,
+    settings: Overrides = (),
+    progress: Callable[[float], None] = lambda _: None,
+    threads: int | None = None,
 ) -> Result:
-    """Analyse a capture from its stored samples, with analysis settings changed if given."""
+    """Analyse a capture from its stored samples, with analysis settings changed if given.
+
+    The result does not depend on `threads`; without it, up to four cores are used.
+    """
     with open_capture(path) as capture:
         replay = Replay(capture, settings)
-        replay.advance(progress)
+        replay.advance(progress, threads)
         return replay.result()

@@ -1,6 +1,5 @@
 """Building the simulated bench that a bench file describes."""
 
-
 from instruments import catalog
 from instruments.simulated.bench import SimulatedBench
 from instruments.simulated.settings import Hardware

@@ -33,8 +33,8 @@ class Moments:
             )
         single = sent.dtype == received.dtype == np.complex64
         kind, part = (np.complex64, np.float32) if single else (np.complex128, np.float64)
-        parts = (np.ascontiguousarray(values, kind).view(part) for values in (sent, received))
-        energy, cross, power, is_finite = _sums(*parts, edges)
+        a, y = (np.ascontiguousarray(values, kind).view(part) for values in (sent, received))
+        energy, cross, power, is_finite = _sums(a, y, edges)
         if not is_finite:
             raise ValueError("The symbols hold NaN or infinity; leave those symbols out.")
         return list(map(cls, np.diff(edges).tolist(), energy, cross, power))

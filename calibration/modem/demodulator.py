@@ -141,8 +141,13 @@ class Demodulator:
                 f"the trace is too short; record at least "
                 f"{int(_MIN_NOISE_SYMBOLS * window) + 2 * margin + 1} samples"
             )
-        centre_hz, starts = self.centre_hz(self.lo_offset_hz), np.rint(margin + window * np.arange(symbols))
-        return mean_power(trace, self.lowpass, centre_hz, starts, window / self.size, self.size), symbols
+        centre_hz, starts = (
+            self.centre_hz(self.lo_offset_hz),
+            np.rint(margin + window * np.arange(symbols)),
+        )
+        return mean_power(
+            trace, self.lowpass, centre_hz, starts, window / self.size, self.size
+        ), symbols
 
     def noise_variance(
         self, spectrum: NoiseSpectrum, beat_hz: float, weights: np.ndarray

@@ -28,7 +28,7 @@ class Mixing(NamedTuple):
     straight: float
     starts: np.ndarray
     step: float
-    count: int
+    points: int
 
 
 @kernel
@@ -84,7 +84,7 @@ def _filter(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarray
         firsts[lane] = job.starts[min(row + lane, job.starts.size - 1)] + 1 - length // 2
     earliest, latest = firsts.min(), firsts.max()
     room, begin, end = samples.size // LANES, 0, 0  # `samples` holds begin to end of each row
-    for column in range(job.count):
+    for column in range(job.points):
         position = column * job.step
         base = int(position)
         if base + length + LANES - begin > room:
@@ -125,7 +125,7 @@ def _derotate(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarr
     stride = int(min(max(job.straight / job.step, 1), 16))
     for lane in range(LANES):
         nodes[lane] = (job.starts[min(row + lane, job.starts.size - 1)] - job.origin) / job.hop
-    for knot in range(-stride, job.count, stride):
+    for knot in range(-stride, job.points, stride):
         ahead = (knot + stride) * job.step / job.hop
         for lane in range(LANES):
             along = nodes[lane] + ahead
@@ -138,7 +138,7 @@ def _derotate(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarr
             samples[LANES + lane] = slope - np.rint(slope)
             now[lane] = following[lane]
         turns, slopes = load(samples, 0), load(samples, LANES)
-        for column in range(max(knot, 0), min(knot + stride, job.count)):
+        for column in range(max(knot, 0), min(knot + stride, job.points)):
             # The table of taps rounds the time; at the carrier's frequency that would matter.
             fraction = column * job.step - int(column * job.step)
             late = job.carrier_turns * (fraction - int(fraction * fractions + 0.5) / fractions)
@@ -178,8 +178,14 @@ def _fft(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndarra
                     for q in range(stride):
                         real, imag = _get(source, first + q)
                         for k in range(1, radix):
-                            (x, y), r = _get(source, first + q + k * part), roots[j * k % radix * part]
-                            real, imag = real + x * r.real - y * r.imag, imag + x * r.imag + y * r.real
+                            (x, y), r = (
+                                _get(source, first + q + k * part),
+                                roots[j * k % radix * part],
+                            )
+                            real, imag = (
+                                real + x * r.real - y * r.imag,
+                                imag + x * r.imag + y * r.real,
+                            )
                         _put(target, out + j * stride + q, real, imag, w.real, w.imag)
                 continue
             u, v, w = roots[first], roots[2 * first], roots[3 * first]
@@ -193,7 +199,9 @@ def _fft(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndarra
                 store(target, (out + q) * _POINT + LANES, sum_i + odd_i)
                 _put(target, out + q + stride, gap_r + turned_r, gap_i + turned_i, u.real, u.imag)
                 _put(target, out + q + 2 * stride, sum_r - odd_r, sum_i - odd_i, v.real, v.imag)
-                _put(target, out + q + 3 * stride, gap_r - turned_r, gap_i - turned_i, w.real, w.imag)
+                _put(
+                    target, out + q + 3 * stride, gap_r - turned_r, gap_i - turned_i, w.real, w.imag
+                )
         source, target, stride = target, source, stride * radix
     return source
 
@@ -213,7 +221,7 @@ def _unpack(buffer: np.ndarray, row: int, lines: np.ndarray, out: np.ndarray) ->
 
 @kernel
 def mix(job: Mixing, out: np.ndarray) -> None:
-    work, buffer = _workspace(job), _aligned(job.count * _POINT)
+    work, buffer = _workspace(job), _aligned(job.points * _POINT)
     for row in range(0, job.starts.size, LANES):
         _filter(job, row, work, buffer)
         _derotate(job, row, work, buffer)
@@ -222,11 +230,16 @@ def mix(job: Mixing, out: np.ndarray) -> None:
 
 @kernel
 def demodulate(
-    job: Mixing, roots: np.ndarray, first_bin: int, turns: np.ndarray, slopes: np.ndarray, out: np.ndarray
+    job: Mixing,
+    roots: np.ndarray,
+    first_bin: int,
+    turns: np.ndarray,
+    slopes: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """`turns` and `slopes` are float32 for each row, padded to whole groups of lanes."""
     work = _workspace(job)
-    buffer, spare = _aligned(job.count * _POINT), _aligned(job.count * _POINT)
+    buffer, spare = _aligned(job.points * _POINT), _aligned(job.points * _POINT)
     chosen = _aligned(out.shape[1] * LANES)
     for row in range(0, job.starts.size, LANES):
         _filter(job, row, work, buffer)
@@ -236,7 +249,7 @@ def demodulate(
             cosine, sine = _phasor(load(turns, row) + load(slopes, row) * k)
             real, imag = _get(spectrum, point)
             _put(chosen, k, real, imag, cosine, sine)
-            point = point + 1 if point + 1 < job.count else 0
+            point = point + 1 if point + 1 < job.points else 0
         _unpack(chosen, row, work[2], out)
 
 
@@ -249,10 +262,10 @@ def summed_power(job: Mixing, steady: np.ndarray, roots: np.ndarray) -> np.ndarr
     sums[:] = 0
     for row in range(0, job.starts.size, LANES):
         _filter(job, row, work, buffer)
-        for column in range(job.count):
+        for column in range(job.points):
             real, imag = _get(buffer, column)
             _put(buffer, column, real, imag, steady[column].real, steady[column].imag)
-        for index in range(job.count * _POINT, size * _POINT, LANES):
+        for index in range(job.points * _POINT, size * _POINT, LANES):
             store(buffer, index, splat(0))
         spectrum = _fft(buffer, spare, roots)
         for lane in range(LANES):
@@ -279,8 +292,8 @@ def line_powers(
     for point in range(size):
         store(buffer, point * _POINT + LANES, splat(0))
         for lane in range(LANES):
-            index = np.uint64(point * LANES + lane)
-            buffer[np.uint64(point * _POINT + lane)] = (codes[index] - np.float32(mean)) * window[index]
+            n = np.uint64(point * LANES + lane)
+            buffer[np.uint64(point * _POINT + lane)] = (codes[n] - np.float32(mean)) * window[index]
     spectrum, parts = _fft(buffer, spare, roots), _aligned(_POINT)
     delays, powers = np.arange(LANES).astype(np.float32), np.empty(bins.size)
     for index in range(bins.size):

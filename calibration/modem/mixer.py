@@ -113,7 +113,9 @@ def subcarriers(
     padded = np.zeros((2, len(starts) + LANES), np.float32)
     padded[:, : len(starts)] = turns - np.rint(turns)
     out = np.empty((len(starts), len(bins)), np.complex64)
-    kernels.demodulate(job, _roots(size), bins.start % size, *padded, out.view(np.float32))
+    kernels.demodulate(
+        job, _roots(size), bins.start % size, padded[0], padded[1], out.view(np.float32)
+    )
     return out
 
 

@@ -97,7 +97,11 @@ class Receiver:
         nodes = np.linspace(0, laser.track.phase.size - 1, PHASE_POINTS).astype(int)
         steady = 2 * np.pi * laser.frequency_hz * hop / rate_hz * nodes
         phase = laser.track.phase[nodes] - steady
-        return each[0][np.newaxis] if len(each) == 1 else np.stack(each), lock, (phase - phase.mean()).astype(np.float32)
+        return (
+            each[0][np.newaxis] if len(each) == 1 else np.stack(each),
+            lock,
+            (phase - phase.mean()).astype(np.float32),
+        )
 
     def locate(self, trace: Trace, preamble: np.ndarray) -> float | None:
         """Return the sample at which the first frame begins, if there is one."""

@@ -27,7 +27,7 @@ def unwrapped_phase(amplitude: np.ndarray) -> np.ndarray:
         angle = f(np.pi / 2) - angle if is_steep else angle
         angle = f(np.pi) - angle if x < 0 else angle
         angles[index] = -angle if y < 0 else angle
-    phase, turns, previous = np.empty(angles.size), 0, angles[0]
+    phase, turns, previous = np.empty(angles.size), np.int64(0), angles[0]
     for index in range(angles.size):
         step, previous = angles[index] - previous, angles[index]
         turns += np.int64(step < -f(np.pi)) - np.int64(step > f(np.pi))
@@ -111,7 +111,9 @@ def smooth(phase: np.ndarray, reading: float, walk: float) -> tuple[float, float
     # The gains soon settle, and then need no division.
     gains, settled = np.empty(size), 0
     gains[0] = 1.0
-    while settled < size - 1 and not (settled and gains[settled] > gains[settled - 1] * (1 - 1e-12)):
+    while settled < size - 1 and not (
+        settled and gains[settled] > gains[settled - 1] * (1 - 1e-12)
+    ):
         prior = gains[settled] * reading + walk
         settled += 1
         gains[settled] = prior / (prior + reading)

@@ -86,7 +86,7 @@ def _scan(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
             low, high = min(low, own[index]), max(high, own[index])
             part = np.int32(part + own[index])
         lows[block], highs[block] = low, high
-        total += part
+        total += int(part)
     return lows, highs, total
 
 

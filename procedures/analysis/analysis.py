@@ -71,8 +71,8 @@ class Analysis:
         self._reselect = reselect
         self._chosen: np.ndarray | None = None
 
-    def add(self, record: Record, reception: Reception) -> str:
-        """Take in a record; return why it was rejected, or nothing."""
+    def add(self, record: Record, reception: Reception, frame: Frame | None = None) -> str:
+        """Take in a record, with its sums if they are ready; return why it was rejected, or nothing."""
         self.records += 1
         self.samples += record.samples * len(self.setup.bench.scope_channels)
         self.frames += record.kind >= Kind.DATA
@@ -80,20 +80,20 @@ class Analysis:
         self.elapsed_s = float(np.fmax(self.elapsed_s, record.elapsed_s))
         self.watch.begin(self.records - 1, record.time_s)
         self.lacks_dark &= record.kind is not Kind.DARK
-        rejection = self._take(record, reception)
+        rejection = self._take(record, reception, frame)
         if self.setup.origin == "import" and not rejection:
             self.steps.add(record)
         self.watch.judged(record.kind.is_frame, rejection)
         return rejection
 
-    def _take(self, record: Record, reception: Reception) -> str:
+    def _take(self, record: Record, reception: Reception, frame: Frame | None) -> str:
         try:
             if reception.rejection:
                 raise Rejected(reception.rejection)
             if record.sent is None:
                 self._add_noise(record, reception)
             else:
-                self._add_frame(record, record.sent, reception)
+                self._add_frame(record, record.sent, reception, frame)
         except Rejected as rejection:
             self.rejected += 1
             self.frames_rejected += record.kind >= Kind.DATA
@@ -128,13 +128,15 @@ class Analysis:
             self.allan.add(unit / self._first_unit)
             self.watch.shot_noise(unit / self._first_unit - 1)
 
-    def _add_frame(self, record: Record, sent: Sent, reception: Reception) -> None:
+    def _add_frame(
+        self, record: Record, sent: Sent, reception: Reception, frame: Frame | None
+    ) -> None:
         if self.shot is None or self._all_shot is None or not (self.dark or self.lacks_dark):
             missing = "shot-noise" if self.shot is None else "dark"
             raise Rejected(f"there is no usable {missing} record to give it a unit")
         # The dark noise cancels in xi. What does depend on it is withheld, here and in `estimate`.
         floor = self.dark or NoiseSpectrum(np.zeros_like(self.shot.power), 1)
-        frame = self.latest = Frame.of(self.setup.plan, record, reception)
+        frame = self.latest = frame or Frame.of(self.setup.plan, record, reception)
         read = functools.partial(
             self.front_end.receiver.demodulator.noise_variance,
             beat_hz=frame.lock.beat_hz,
@@ -242,6 +244,11 @@ class Analysis:
         """What turns each sub-channel's gain in volts into sqrt(T)."""
         unit = np.where(self.unit_v2 > 0, self.unit_v2, np.nan)
         return np.sqrt(2 / unit / self.setup.bench.detection_gain)
+
+    def to_snu(self, frame: Frame) -> np.ndarray:
+        """Return what turns each sub-channel of a frame to Alice's phase and to shot-noise units."""
+        turn = np.exp(-1j * np.angle((frame.known + frame.body).cross))
+        return turn * self.gain_scale * np.sqrt(self.setup.bench.detection_gain)
 
 
 def _alone(moments: Moments, used: np.ndarray, levels: tuple[Level, Level]) -> Ratios:

@@ -1,9 +1,12 @@
 """From a record's ADC codes to its reception."""
 
+import contextlib
+
 import numpy as np
 
 from calibration.modem.receiver import Receiver
 from calibration.modem.trace import Rejected, Trace
+from procedures.analysis.frame import Frame
 from procedures.records import Reception, Record, Sent, Setup
 
 # A locked LO has no phase walk; the tracker then follows only a slow wander of the timing.
@@ -30,6 +33,14 @@ class FrontEnd:
 
     def _preamble(self, sent: Sent) -> np.ndarray:
         return sent.symbols[0, : self._plan.preamble_symbols]
+
+    def sift(self, record: Record, reception: Reception) -> Frame | None:
+        """Return a frame's sums, if it has any. `Analysis.add` says why it has none."""
+        if record.sent is None or reception.rejection:
+            return None
+        with contextlib.suppress(Rejected):
+            return Frame.of(self._plan, record, reception)
+        return None
 
     def receive(self, record: Record) -> Reception:
         try:

@@ -50,8 +50,7 @@ def look_at(
     spectrum = _spectrum(record.traces[0]) if record.traces else None
     if frame is not None and reception.phase_rad is not None:
         head, phase = plan.known_symbols, reception.phase_rad
-        turn = np.exp(-1j * np.angle((frame.known + frame.body).cross))
-        to_snu = turn * analysis.gain_scale * np.sqrt(analysis.setup.bench.detection_gain)
+        to_snu = analysis.to_snu(frame)
         time_s = np.linspace(0, plan.duration_s, phase.size)
         symbols = Symbols(frame.alice[head:], frame.bob[head:], to_snu, time_s, phase)
     if not record.traces:

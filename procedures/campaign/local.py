@@ -5,9 +5,9 @@ that worker had. So each worker here has its own pipe, and one task at a time.
 """
 
 import contextlib
+import dataclasses
 import functools
 import multiprocessing
-import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -15,6 +15,7 @@ from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 
 from procedures.campaign.task import Outcome, Outcomes, Task, Tasks, analyse
+from procedures.threads import cores
 
 # Captures of this size take about as long to analyse as a worker takes to start.
 _BYTES_PER_WORKER = 500e6
@@ -22,19 +23,19 @@ _BYTES_PER_WORKER = 500e6
 
 def worthwhile_jobs(tasks: Tasks) -> int:
     """Return a process for each core, but no more than the work repays."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     size = 0
     for task in tasks.values():
         with contextlib.suppress(OSError):
             size += task.path.stat().st_size
-    return max(1, min(cores, int(size / _BYTES_PER_WORKER)))
+    return max(1, min(cores(), int(size / _BYTES_PER_WORKER)))
 
 
 def work_locally(tasks: Tasks, jobs: int | None, progress: Callable[[float], None]) -> Outcomes:
     """`progress` gets the fraction of the current file, where files are done in turn."""
     jobs = min(jobs or worthwhile_jobs(tasks), len(tasks))
     if jobs > 1:
+        threads = max(1, cores() // jobs)
+        tasks = {n: dataclasses.replace(task, threads=threads) for n, task in tasks.items()}
         # Windows waits for at most 63 things at once.
         yield from _in_workers(tasks, min(jobs, 60) if sys.platform == "win32" else jobs)
     else:

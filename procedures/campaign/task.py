@@ -20,6 +20,7 @@ class Task:
     settings: dict[str, object]
     wants_digest: bool
     version: str  # of the labapp that asks
+    threads: int | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def analyse(task: Task, progress: Callable[[float], None] = lambda _: None) -> O
     try:
         # Before the analysis, so that a capture that grows meanwhile is done again next time.
         digest = digest_of(path) if task.wants_digest else ""
-        result = reprocess(path, task.settings, progress)
+        result = reprocess(path, task.settings, progress, task.threads)
         return Outcome(result, why_unusable(result), digest=digest)
     except (InputError, RunError) as error:
         message = str(error) if str(path) in str(error) else f"{path}: {error}"

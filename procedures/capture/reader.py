@@ -17,12 +17,15 @@ from calibration.modem.trace import Trace
 from procedures.bench.layout import MAX_FRAME_SAMPLES, checked_plan
 from procedures.bench.loading import stored_bench
 from procedures.capture import hdf5, layout
+from procedures.capture.chunks import read_chunk
 from procedures.errors import InputError
 from procedures.files import input_size
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
+_KINDS = {kind.value: kind for kind in Kind}
 _MAX_SETUP_BYTES = 2**22
 _MAX_LOG_BYTES = 2**28
+_LARGE = "adc/codes", "alice/symbols", "bob/quadratures"
 
 
 class DamagedRecord(Exception):
@@ -223,13 +226,17 @@ class Capture:
         if math.prod(stored.chunks) * stored.dtype.itemsize > self._bytes:
             raise DamagedRecord(f"{layout.DAMAGED}/{name} is missing")
         try:
-            entry = stored[number]
+            if name in _LARGE:
+                entry, is_zero = read_chunk(stored, number)
+            else:
+                entry = stored[number]
+                is_zero = not (may_be_zero or entry.any())
         except hdf5.FAULTS as error:
             raise DamagedRecord(f"{layout.DAMAGED}/{name} fails its checksum") from error
         # Zeros pass Fletcher's checksum, and are what a hole or a lost end reads as.
-        if not may_be_zero and not entry.any():
+        if is_zero and not may_be_zero:
             raise DamagedRecord(f"{layout.DAMAGED}/{name} is missing")
-        if entry.dtype.kind in "fc" and not np.isfinite(entry).all():
+        if entry.dtype.kind in "fc" and not np.isfinite(entry.view(entry.real.dtype)).all():
             raise DamagedRecord(f"{layout.DAMAGED}/{name} holds NaN")
         return entry
 
@@ -242,7 +249,7 @@ class Capture:
     def record(self, number: int, raw: bool = True) -> Record:
         """Return a record, with its ADC codes if `raw` and they were kept."""
         row = self._row(number)
-        kind, samples = self.kind(number), int(row["samples"])
+        kind, samples = _KINDS.get(int(row["kind"])), int(row["samples"])
         scaling = np.array([row["volts_per_code"], row["offset_v"]])
         lane = int(row["lane"])
         if (

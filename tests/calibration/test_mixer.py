@@ -3,27 +3,148 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calibration.modem.mixer import PhaseTrack, mix_down, tap_times
+from calibration.estimation.moments import Moments
+from calibration.modem.mixer import (
+    PhaseTrack,
+    line_powers,
+    mean_power,
+    mix_down,
+    subcarriers,
+    tap_times,
+)
+from calibration.modem.smoothing import first_dropout, smooth, unwrapped_phase
 from calibration.modem.trace import Rejected, Trace
+from tests.support import complex_normal
 
 
-@given(st.floats(-40, 600), st.floats(1.1, 9), st.integers(0, 99))
-def test_the_kernel_follows_its_equation(start, step, seed):
-    rng = np.random.default_rng(seed)
-    trace = Trace(rng.integers(-500, 900, 800).astype(np.int16), 0.01, 0.0, 1e9)
-    track = PhaseTrack(np.cumsum(rng.normal(3, 0.1, 200)), -60.0, 8.0)
+def window(time):
+    return np.where(np.abs(time) < 15, np.cos(np.pi * time / 30) ** 2 / 15, 0)
 
-    def window(time):
-        return np.where(np.abs(time) < 15, np.cos(np.pi * time / 30) ** 2 / 15, 0)
 
-    found = mix_down(trace, window(tap_times(32, 512)), 2e8, track, np.array([start]), step, 40)[0]
+LOWPASS, CENTRE_HZ = window(tap_times(32, 512)), 2e8
 
-    times = start + step * np.arange(40)
-    lag = np.arange(800) - times[:, None]
+
+def noise(seed, size=3000):
+    codes = np.random.default_rng(seed).integers(-500, 900, size).astype(np.int16)
+    return Trace(codes, 0.01, 0.0, 1e9)
+
+
+def wandering():
+    return PhaseTrack(10 * np.arange(900) + np.sin(np.arange(900) / 100), -200.0, 8.0)
+
+
+def plain_mix(trace, track, times):
+    """The equation of `mix_down`, in float64."""
+    lag = np.arange(trace.codes.size) - times[..., None]
     volts = 0.01 * (trace.codes - trace.codes.mean())
-    expected = (2 * window(lag) * np.exp(-0.4j * np.pi * lag)) @ volts
-    expected *= np.exp(-1j * np.interp(times, track.positions, track.phase))
-    np.testing.assert_allclose(found, expected, atol=3e-3)
+    filtered = (2 * window(lag) * np.exp(-0.4j * np.pi * lag)) @ volts
+    nodes = track.origin + track.hop * np.arange(track.phase.size)
+    return filtered * np.exp(-1j * np.interp(times, nodes, track.phase))
+
+
+@given(st.integers(-100, 2900), st.integers(1, 9), st.integers(1, 300), st.integers(0, 99))
+def test_mixing_follows_its_equation(start, step, count, seed):
+    trace, track = noise(seed), wandering()
+    found = mix_down(trace, LOWPASS, CENTRE_HZ, track, start, step, count)
+    np.testing.assert_allclose(
+        found, plain_mix(trace, track, start + step * np.arange(count)), atol=3e-4
+    )
+
+
+def test_steps_longer_than_the_filter_skip_samples():
+    trace, track = noise(1), wandering()
+    found = mix_down(trace, LOWPASS, CENTRE_HZ, track, 5, 400, 8)
+    np.testing.assert_allclose(found, plain_mix(trace, track, 5 + 400 * np.arange(8)), atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("size", "rows", "step"), [(64, 16, 5.003), (30, 19, 2.7), (45, 3, 1.1), (14, 33, 8.6)]
+)
+def test_demodulation_and_noise_spectra_follow_numpys_fft(size, rows, step):
+    trace, track, rng = noise(size), wandering(), np.random.default_rng(rows)
+    starts, bins = rng.integers(-20, 2800, rows), range(-5, 8)
+    turns = rng.uniform(-9, 9, rows), rng.uniform(-0.1, 0.1, rows)
+    times = starts[:, None] + step * np.arange(size)
+    found = subcarriers(trace, LOWPASS, CENTRE_HZ, track, starts, step, size, bins, turns, 0.5)
+    ramp = np.exp(2j * np.pi * (turns[0][:, None] + np.outer(turns[1], np.arange(13))))
+    expected = 0.5 * np.fft.fft(plain_mix(trace, track, times))[:, bins] / size * ramp
+    np.testing.assert_allclose(found, expected, atol=3e-4)
+
+    steady = PhaseTrack(0.4 * np.pi * np.array([-1e3, 1e4]), -1e3, 1.1e4)
+    power = np.abs(np.fft.fft(plain_mix(trace, steady, times), 2 * size) / size) ** 2
+    found = mean_power(trace, LOWPASS, CENTRE_HZ, starts, step, size)
+    np.testing.assert_allclose(found, power.mean(axis=0), atol=1e-3 * power.mean())
+
+
+@pytest.mark.parametrize("size", [128, 640, 1536])
+def test_line_powers_follow_numpys_fft(size):
+    trace, taper, bins = noise(size), np.hanning(size).astype(np.float32), np.arange(-9, size // 2)
+    power = np.abs(np.fft.fft((trace.codes[7 : 7 + size] - trace.codes.mean()) * taper)) ** 2
+    np.testing.assert_allclose(
+        line_powers(trace, 7, taper, bins), power[bins], atol=1e-4 * power.mean()
+    )
+
+
+@given(st.integers(0, 99), st.floats(-20, 20))
+def test_the_unwrapped_phase_is_numpys(seed, decades):
+    rng = np.random.default_rng(seed)
+    tone = (10 ** (decades / 2) * np.exp(1j * rng.uniform(-3, 3, 500).cumsum())).astype(
+        np.complex64
+    )
+    expected = np.unwrap(np.angle(tone.astype(complex)))
+    np.testing.assert_allclose(unwrapped_phase(tone), expected, atol=2e-6)
+
+
+@pytest.mark.parametrize("walk", [1e-7, 1e-4, 0.1])
+def test_the_smoother_is_the_least_squares_walk(walk):
+    """It minimises sum (x - reading)^2 / r + sum (step of x)^2 / q, about a parabola."""
+    phase, index = (
+        np.random.default_rng(1).normal(size=300).cumsum() + 2 * np.arange(300),
+        np.arange(300),
+    )
+    thirds = np.polyfit([49.5, 149.5, 249.5], phase.reshape(3, -1).mean(axis=1), 2)
+    parabola, steps = np.polyval(thirds, index), np.diff(np.eye(300), axis=0)
+    expected = parabola + np.linalg.solve(
+        np.eye(300) + 0.01 / walk * steps.T @ steps, phase - parabola
+    )
+    slope, _ = smooth(phase, 0.01, walk)
+    np.testing.assert_allclose(phase, expected, atol=1e-7)
+    assert slope == pytest.approx((parabola[-1] - parabola[0]) / 299)
+
+
+def test_the_walk_is_measured():
+    rng = np.random.default_rng(2)
+    phase = rng.normal(0, 0.02, 200_000).cumsum() + rng.normal(0, 0.1, 200_000)
+    assert smooth(phase, 0.01, np.nan)[1] == pytest.approx(4e-4, rel=0.1)
+
+
+def test_a_dropout_is_placed():
+    tone = np.ones(8000, np.complex64)
+    assert first_dropout(tone) < 0
+    tone[2000:2016] = 0.4j
+    assert first_dropout(tone) == 0.25
+
+
+@given(st.integers(1, 70), st.integers(1, 40), st.sampled_from([np.complex64, np.complex128]))
+def test_moments_are_numpys_sums(rows, columns, kind):
+    a, y = complex_normal(np.random.default_rng(rows), 2, rows, columns).astype(kind)
+    found = Moments.of(a, y)
+    a, y, tolerance = a.astype(complex), y.astype(complex), 4 * rows * np.finfo(kind).eps
+    for own, product in (
+        (found.energy, abs(a) ** 2),
+        (found.cross, a.conj() * y),
+        (found.power, abs(y) ** 2),
+    ):
+        np.testing.assert_allclose(own, product.sum(axis=0), atol=tolerance, rtol=tolerance)
+
+
+def test_a_traces_mean_and_counts_are_numpys():
+    codes = np.random.default_rng(3).integers(-32768, 32768, 10_001).astype(np.int16)
+    trace = Trace(codes, 1.0, 0.0, 1e9)
+    assert trace.mean_code == codes.mean()
+    assert np.array_equal(
+        trace.code_counts(), np.bincount(codes.astype(int) + 2**15, minlength=2**16)
+    )
 
 
 @pytest.mark.parametrize("deviation", [3, 300])

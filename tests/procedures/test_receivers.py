@@ -162,7 +162,8 @@ def test_the_delay_domain_gives_the_best_gains(quick_run):
         channel.transmittance(quick_bench().simulation, quick_run.column("frequency_hz"))
     )
     plain = reprocess(quick_run.capture, ["pilots.estimator=least-squares"])
-    assert rms(quick_run.column("gain_stderr")) < 0.45 * rms(plain.column("gain_stderr"))
+    # The phase's error is the fit's alone; the gain's also holds that of the shot-noise unit.
+    assert rms(quick_run.column("phase_rad_stderr")) < 0.45 * rms(plain.column("phase_rad_stderr"))
     assert rms(quick_run.column("gain") - truth) < rms(plain.column("gain") - truth)
 
 
