@@ -293,7 +293,7 @@ def line_powers(
         store(buffer, point * _POINT + LANES, splat(0))
         for lane in range(LANES):
             n = np.uint64(point * LANES + lane)
-            buffer[np.uint64(point * _POINT + lane)] = (codes[n] - np.float32(mean)) * window[index]
+            buffer[np.uint64(point * _POINT + lane)] = (codes[n] - np.float32(mean)) * window[n]
     spectrum, parts = _fft(buffer, spare, roots), _aligned(_POINT)
     delays, powers = np.arange(LANES).astype(np.float32), np.empty(bins.size)
     for index in range(bins.size):
