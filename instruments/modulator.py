@@ -11,6 +11,7 @@ from instruments.retry import Retrier
 from instruments.roles import BiasSupply, WaveformGenerator
 
 _RAMP_STEP_V = 0.25
+_CHUNK = 2**16  # values that stay in the cache from one pass to the next
 
 
 class Electrodes:
@@ -87,10 +88,13 @@ class IQModulator:
     def load(self, field: np.ndarray) -> None:
         """Load the drive that makes the light follow `field`, whose I and Q lie within +-1."""
         parts = np.ascontiguousarray(field, np.complex64).view(np.float32)
-        if not -1 <= parts.min() <= parts.max() <= 1:
-            raise InstrumentError("the frame exceeds the modulator's range")
-        drive = np.arcsin(parts * np.sin(self._angle))
-        drive /= self._angle
-        # Rounding alone may step past full scale.
-        samples = np.clip(drive, -1, 1, out=drive).view(np.complex64)
-        self.retrying(lambda: self.awg.load(samples))
+        drive = np.empty_like(parts)
+        for first in range(0, parts.size, _CHUNK):
+            wanted, out = parts[first : first + _CHUNK], drive[first : first + _CHUNK]
+            if not -1 <= wanted.min() <= wanted.max() <= 1:
+                raise InstrumentError("the frame exceeds the modulator's range")
+            np.arcsin(np.multiply(wanted, np.sin(self._angle), out=out), out=out)
+            out /= self._angle
+            # Rounding alone may step past full scale.
+            np.clip(out, -1, 1, out=out)
+        self.retrying(lambda: self.awg.load(drive.view(np.complex64)))

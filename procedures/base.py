@@ -22,6 +22,7 @@ from procedures.operator import Desk, terminal
 from procedures.rig import Rig
 from procedures.steps import Steps
 
+COMPILING = "Compiling kernels (slow only the first time)"
 _POLL_S = 0.05
 _PATIENCE_S, _LAST_PATIENCE_S = 3600.0, 120.0  # with the operator; the second while ending
 
@@ -108,6 +109,11 @@ class BenchProcedure(Procedure):
 
     def prepare(self) -> None:
         """Do slow work, such as compiling, before any instrument is touched."""
+        if self.bench.is_simulated:
+            self.report(COMPILING)
+            from instruments.simulated.kernels import compile_all
+
+            compile_all()
 
     def measure(self, steps: Steps) -> None:
         raise TypeError(f"{type(self).__name__} must define measure().")

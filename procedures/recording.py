@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,19 +12,20 @@ import numpy as np
 
 from calibration.estimation.lo_phase import angle_error
 from calibration.modem.warm_up import warm_up
+from procedures.alice import Alice
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
 from procedures.analysis.key import allocation
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.analysis.trail import Trail
-from procedures.base import BenchProcedure
+from procedures.base import COMPILING, BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
-from procedures.capture.writer import CaptureWriter
+from procedures.capture.writer import CaptureWriter, checksum
 from procedures.errors import NoLock, RunError
 from procedures.files import check_new
-from procedures.records import Kind, Reception, Record, Setup
+from procedures.records import Kind, Reception, Record, Sent, Setup
 from procedures.steps import Steps
 
 if TYPE_CHECKING:
@@ -49,11 +52,14 @@ class RecordingProcedure(BenchProcedure):
         self.trail: Trail | None = None  # set by a display that wants to follow
         self._unlogged: list[tuple[str, dict[str, object]]] = []
         self._variance = np.zeros(self.plan.subcarriers)
+        self._compose: Callable[[], Sent] | None = None  # of data frames, for this selection
         self._bias: BiasKeeper | None = None
 
     def prepare(self) -> None:
-        self.report("Compiling kernels (slow only the first time)")
+        self.report(COMPILING)
+        super().prepare()
         warm_up()
+        checksum(np.zeros(2, np.uint8))
 
     def open_capture(self, setup: Setup, path: Path) -> None:
         setup = dataclasses.replace(setup, codebooks=self.codebooks)
@@ -161,23 +167,27 @@ class RecordingProcedure(BenchProcedure):
         if not locked:
             raise NoLock(f"The receiver locked to no pilot frame: {rejection}.")
         self.keep(steps.noise())
-        self._variance = allocation(self.analysis)
+        self._variance, self._compose = allocation(self.analysis), None
         if not self._variance.any():
             raise RunError(
                 "No sub-channel passes the selection; raise selection.max_noise_to_gain."
             )
         self.log("selection", subchannels=np.flatnonzero(self._variance))
 
+    def _composer(self, alice: Alice) -> Callable[[], Sent]:
+        if not self.codebooks:
+            return functools.partial(alice.data_frame, self._variance)
+        groups = groups_of(self.bench, self.codebooks, self._variance > 0)
+        if not groups:
+            raise RunError("Too few sub-channels are selected; lower detection.dimension.")
+        return functools.partial(alice.codeword_frame, groups)
+
     def data_frame(self, steps: Steps) -> str:
         """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
         self._hold_bias()
-        if self.codebooks:
-            groups = groups_of(self.bench, self.codebooks, self._variance > 0)
-            if not groups:
-                raise RunError("Too few sub-channels are selected; lower detection.dimension.")
-            record = steps.frame(Kind.CODEWORDS, lambda: steps.alice.codeword_frame(groups))
-        else:
-            record = steps.frame(Kind.DATA, lambda: steps.alice.data_frame(self._variance))
+        self._compose = self._compose or self._composer(steps.alice)
+        record = steps.frame(Kind.CODEWORDS if self.codebooks else Kind.DATA, self._compose)
+        steps.compose_ahead(self._compose)
         rejection = self.keep(record)
         self.keep(steps.noise())
         return rejection

@@ -3,6 +3,8 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,11 +32,18 @@ class Steps:
 
     def __init__(self, rig: Rig, bench: Bench, plan: FramePlan, seed: int | None) -> None:
         self.rig, self.bench, self.plan = rig, bench, plan
-        self.alice = Alice(bench, plan, seed)
+        self._alice = Alice(bench, plan, seed)
+        self._ahead: dict[Callable[[], Sent], Future[tuple[Sent, np.ndarray]]] = {}
         self.checkpoint: Callable[[], None] = lambda: None
         self._field_scale = math.nan
         self._started_s, self._began_s = rig.clock(), time.monotonic()
         self._bob = SymbolSource(None if seed is None else seed + 2**64)
+
+    @property
+    def alice(self) -> Alice:
+        """Waits for a frame that she is composing ahead, so that a seed's draws keep their order."""
+        wait(self._ahead.values())
+        return self._alice
 
     def settings(self) -> dict[str, Callable[[], object]]:
         """Return what sends each instrument the settings of a run, with its output off."""
@@ -131,6 +140,7 @@ class Steps:
         modulation = set_modulation(
             self.rig, self.bench, probe, self.alice.peak_field, self.alice.image_ratio
         )
+        self._ahead.clear()
         self._field_scale = modulation.field_scale
         self.alice.variance_error = modulation.variance_error
         return modulation
@@ -151,13 +161,36 @@ class Steps:
 
     def frame(self, kind: Kind, compose: Callable[[], Sent]) -> Record:
         """After a fault a new frame is composed: a repeat would give an eavesdropper two copies."""
-        return self.rig.retrying(lambda: self._send(kind, compose()))
 
-    def _send(self, kind: Kind, sent: Sent) -> Record:
+        def take() -> Record:
+            wait(self._ahead.values())
+            ahead, self._ahead = self._ahead.get(compose), {}
+            sent, field = ahead.result() if ahead else self._compose(compose)
+            # The bias may have been measured again since the frame was composed.
+            return self._send(kind, replace(sent, image_ratio=self._alice.image_ratio), field)
+
+        return self.rig.retrying(take)
+
+    def compose_ahead(self, compose: Callable[[], Sent]) -> None:
+        """Compose on another thread. The next `frame` sends the result once, or else drops it.
+
+        `compose` must be bound to Alice already: through `self.alice` it would wait for itself.
+        """
+        wait(self._ahead.values())
+        pool = ThreadPoolExecutor(1, "alice")
+        self._ahead = {compose: pool.submit(self._compose, compose)}
+        pool.shutdown(wait=False)
+
+    def _compose(self, compose: Callable[[], Sent]) -> tuple[Sent, np.ndarray]:
+        """Return a fresh frame and its field, in units of the modulator's full scale."""
+        sent = compose()
+        field = self._alice.field(sent)
+        field *= np.float32(1 / self._field_scale)
+        return sent, field
+
+    def _send(self, kind: Kind, sent: Sent, field: np.ndarray) -> Record:
         self.checkpoint()
         self.rig.check_unchanged()
-        field = self.alice.field(sent)
-        field *= np.float32(1 / self._field_scale)
         self.rig.modulator.load(field)
         lane = int(self._bob.choice(self.plan.lanes, ()))
         if self.rig.lo_phase:

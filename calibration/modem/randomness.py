@@ -23,7 +23,9 @@ class SymbolSource:
         """Return x + jp with variance 1 in each quadrature, by the Box-Muller transform."""
         radius = np.sqrt(-2 * np.log(self.uniform(shape))).astype(np.float32)
         angle = (2 * np.pi * self.uniform(shape)).astype(np.float32)
-        return radius * (np.cos(angle) + 1j * np.sin(angle))
+        values = np.empty(shape, np.complex64)
+        values.real, values.imag = radius * np.cos(angle), radius * np.sin(angle)
+        return values
 
     def choice(self, count: int, shape: tuple[int, ...]) -> np.ndarray:
         """Return whole numbers below `count`."""

@@ -15,6 +15,7 @@ from calibration.modem.randomness import SymbolSource
 
 # A Gaussian quadrature passes this many standard deviations once in 4e11 samples.
 _CREST = 7.0
+_BATCH_SAMPLES = 2**15  # which stay in the cache from one pass to the next
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ def ofdm_field(plan: FramePlan, symbols: np.ndarray) -> np.ndarray:
     `symbols` has shape (rows, subcarriers); the result is flat, at the plan's sample rate.
     """
     spectrum = np.zeros((len(symbols), plan.fft_size), np.complex64)
-    spectrum[:, plan.bins] = symbols * np.float32(np.sqrt(plan.spacing_hz) / 2)
+    band = slice(plan.first_bin, plan.first_bin + plan.subcarriers)
+    spectrum[:, band] = symbols * np.float32(np.sqrt(plan.spacing_hz) / 2)
     body = fft.ifft(spectrum, axis=1, norm="forward", overwrite_x=True)
     return np.hstack([body[:, plan.fft_size - plan.prefix_samples :], body]).ravel()
 
@@ -93,9 +95,12 @@ def frame_field(plan: FramePlan, powers: Powers, symbols: np.ndarray) -> np.ndar
         field * np.exp(2j * np.pi * tone_bin * turns)
         for tone_bin, field in powers.tone_fields(plan).items()
     )
-    field = np.resize(np.asarray(tones, np.complex64), plan.samples)
-    guard = plan.guard_symbols * plan.symbol_samples
-    field[guard : plan.samples - guard] += band_field(plan, symbols)
+    periods = -(-plan.samples // plan.fft_size)
+    field = np.tile(np.asarray(tones, np.complex64), periods)[: plan.samples]
+    rows = max(_BATCH_SAMPLES // plan.fft_size, 8)
+    for first in range(0, plan.rows, rows):
+        band = band_field(plan, symbols[:, first : first + rows])
+        field[(plan.guard_symbols + first) * plan.symbol_samples :][: band.size] += band
     return field
 
 

@@ -9,6 +9,7 @@ from instruments.roles import GeneratorLimits
 _FULL_SCALE = 8191
 _MARKER_SAMPLES = 240
 _UPLOAD_SAMPLES = 48 * 2**18
+_CHUNK = 2**16  # samples that stay in the cache from one pass to the next
 
 
 class M8190A(Generator):
@@ -54,8 +55,11 @@ class M8190A(Generator):
         channels = self.channels_of(samples)
         self.stop()
         for channel, values in enumerate(channels, start=1):
-            # The two lowest bits are the markers.
-            words = np.rint(values * np.float32(_FULL_SCALE)).astype("<i2") << 2
+            words = np.empty(values.size, "<i2")
+            for first in range(0, words.size, _CHUNK):
+                part = slice(first, first + _CHUNK)
+                words[part] = np.rint(values[part] * np.float32(_FULL_SCALE))
+            words <<= 2  # the two lowest bits are the markers
             words[: min(_MARKER_SAMPLES, words.size // 2)] |= channel == 1
             self.write(f":TRAC{channel}:DEL:ALL")
             self.write(f":TRAC{channel}:DEF 1,{words.size}")

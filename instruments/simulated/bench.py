@@ -5,6 +5,7 @@ import pkgutil
 from collections.abc import Mapping
 
 from instruments.errors import InstrumentError
+from instruments.simulated import kernels
 from instruments.simulated.serial_server import SerialServer, SerialTwin
 from instruments.simulated.server import Server
 from instruments.simulated.settings import Hardware, Simulation
@@ -47,6 +48,7 @@ class SimulatedBench:
         instruments: Mapping[str, tuple[str, int]],
         first_port: int = 0,
     ) -> None:
+        kernels.compile_all()
         self.world = World(truth, hardware)
         self.servers: dict[str, Server | SerialServer] = {}
         try:

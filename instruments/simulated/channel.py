@@ -5,11 +5,14 @@ import functools
 import numpy as np
 from scipy import fft
 
+from instruments.simulated import kernels
 from instruments.simulated.settings import Hardware, Simulation
+from instruments.simulated.threads import side_by_side
 
 # Taps of the interpolating sinc on each side; it is flat to 0.4 of the AWG's rate.
 SINC_REACH = 16
 _PHASES = 1024
+_BATCH = 64  # symbols
 
 
 @functools.lru_cache(maxsize=4)
@@ -49,7 +52,7 @@ def response_table(truth: Simulation, rate_hz: float) -> tuple[np.ndarray, int]:
     """Return the channel's interpolating taps by fractional position, and how far back they reach."""
     amplitudes, delays_s = paths(truth)
     delays = delays_s * rate_hz
-    taps = 16 * int(np.ceil((2 * SINC_REACH + delays.max()) / 16))
+    taps = kernels.VECTOR * int(np.ceil((2 * SINC_REACH + delays.max()) / kernels.VECTOR))
     reach = taps - SINC_REACH - 1
     lag = np.linspace(0, 1, _PHASES + 1)[:, None] + reach - np.arange(taps)
     table = np.zeros(lag.shape)
@@ -57,7 +60,7 @@ def response_table(truth: Simulation, rate_hz: float) -> tuple[np.ndarray, int]:
         x = np.clip((lag - delay) / SINC_REACH, -1, 1)
         window = 0.355768 + 0.487396 * np.cos(np.pi * x) + 0.144232 * np.cos(2 * np.pi * x)
         table += amplitude * np.sinc(lag - delay) * (window + 0.012604 * np.cos(3 * np.pi * x))
-    return table.astype(np.float32), reach
+    return kernels.aligned(table), reach
 
 
 def _by_user(values: tuple[float, ...], hardware: Hardware) -> np.ndarray:
@@ -95,9 +98,12 @@ def disturb(
     if hardware.receiver == "homodyne":
         bins, passed, deviation = np.r_[bins, -bins], np.tile(passed, 2), np.tile(deviation, 2)
     grid = field[:, : symbols * (size + prefix)].reshape(2, symbols, size + prefix)
-    for first in range(0, symbols, 64):
-        batch = grid[:, first : first + 64]
-        draws = rng.standard_normal((batch.shape[1], 2 * bins.size), np.float32).view(np.complex64)
+    noise = kernels.WhiteNoise(rng)
+
+    def add(first: int) -> None:
+        batch = grid[:, first : first + _BATCH]
+        draws = noise.take(2 * first * bins.size, 2 * batch.shape[1] * bins.size)
+        draws = draws.view(np.complex64).reshape(-1, bins.size)
         draws *= deviation
         if truth.user_loss_db:
             body = batch[0, :, prefix:] + 1j * batch[1, :, prefix:]
@@ -105,6 +111,7 @@ def disturb(
         modes = np.zeros((len(draws), size), np.complex64)
         modes[:, bins] = draws
         change = fft.ifft(modes, axis=1, norm="forward", overwrite_x=True)
-        for part, values in zip(batch, (change.real, change.imag), strict=True):
-            part[:, prefix:] += values
-            part[:, :prefix] += values[:, size - prefix :]
+        start = first * (size + prefix)
+        kernels.add_symbols(field[0, start:], field[1, start:], change, prefix)
+
+    side_by_side(add, range(0, symbols, _BATCH))

@@ -1,5 +1,6 @@
 """Bob's optics and electronics: the beat with the LO, the balanced detector and the ADC."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,10 @@ from scipy import fft
 from instruments.detector import ELECTRON, watts
 from instruments.simulated import channel, kernels
 from instruments.simulated.settings import Hardware, Simulation
+from instruments.simulated.threads import side_by_side
 
-_CHUNK = 2**15
-_DETECTOR_TAPS = 24
+_CHUNK = 2**16
+_HISTORY = kernels.DETECTOR_TAPS - 1  # samples before a chunk that the detector still remembers
 _REFERENCE_LO_DBM = 9.0
 _OFFSET_V = 0.002
 _JITTER_SAMPLES = 4096
@@ -32,6 +34,8 @@ class Light:
     def window(self, first: int, size: int) -> np.ndarray:
         assert self.field is not None
         length = self.field.shape[1]
+        if 0 <= first <= length - size:
+            return self.field[:, first : first + size]
         if self.looped:
             return self.field.take(np.arange(first, first + size), axis=1, mode="wrap")
         window = np.repeat(self.idle, size, axis=1)
@@ -50,7 +54,9 @@ class Timebase:
 def _detector_response(bandwidth_hz: float, rate_hz: float) -> np.ndarray:
     """Return a two-pole Butterworth as taps, tapered to their span."""
     ratio = 1j * fft.rfftfreq(256, 1 / rate_hz) / bandwidth_hz
-    impulse = np.roll(fft.irfft(1 / (ratio**2 + np.sqrt(2) * ratio + 1)), 6)[:_DETECTOR_TAPS]
+    impulse = np.roll(fft.irfft(1 / (ratio**2 + np.sqrt(2) * ratio + 1)), 6)[
+        : kernels.DETECTOR_TAPS
+    ]
     taper = np.minimum(1, np.minimum(np.arange(1, 25), np.arange(24, 0, -1)) / 5)
     return impulse * taper / np.sum(impulse * taper)
 
@@ -69,7 +75,7 @@ class Detection:
         self._light, self._timebase, self._truth, self._rng = light, timebase, truth, rng
         self._hardware = hardware
         self._rate_hz = timebase.rate_hz * (1 + truth.clock_ppm * 1e-6)
-        self._phase = 2 * np.pi * rng.random()
+        self._turns = rng.random()
         # Each port's angle from the LO, its delay and its electrical gain.
         self._ports = [(0.0, 0.0, 1.0)]
         if hardware.receiver == "heterodyne":
@@ -80,39 +86,41 @@ class Detection:
         electrons = self._hardware.efficiency * lo_power_w / self._light.photon_j * self._rate_hz
         return float(self._hardware.detector_gain_v_per_a * ELECTRON * np.sqrt(electrons))
 
-    def _normal(self, size: int) -> np.ndarray:
-        return self._rng.standard_normal(size, np.float32)
-
-    def _beat_phase(self, count: int) -> np.ndarray:
+    def _beat_turns(self, count: int) -> np.ndarray:
         light, truth = self._light, self._truth
         if light.lo_angle is not None:
-            wander = truth.lo_jitter_rad * self._normal(count // _JITTER_SAMPLES + 1)
-            return np.repeat(wander - float(light.lo_angle), _JITTER_SAMPLES)[:count]
+            wander = self._rng.normal(0, truth.lo_jitter_rad, count // _JITTER_SAMPLES + 1)
+            turns = (wander - float(light.lo_angle)) / (2 * np.pi)
+            return np.repeat(turns.astype(np.float32), _JITTER_SAMPLES)[:count]
         # White kicks give the Lorentzian line, and their sums are Gaussian within a few samples.
-        kick = np.sqrt(12 * 2 * np.pi * truth.linewidth_hz / self._rate_hz)
-        kicks = (self._rng.random(count, np.float32) - 0.5) * float(kick)
-        phase = np.empty(count, np.float32)
-        steady = 2 * np.pi * light.beat_hz / self._rate_hz
-        self._phase = kernels.beat_phase(self._phase, steady, kicks, phase)
-        return phase
+        kick = np.sqrt(12 * truth.linewidth_hz / (2 * np.pi * self._rate_hz)) / 2**16
+        kicks = self._rng.bit_generator.random_raw(count // 4 + 1).view(np.int16)
+        turns, steady = np.empty(count, np.float32), light.beat_hz / self._rate_hz
+        self._turns = kernels.beat_phase(self._turns, steady, kicks, kick, turns)
+        return turns
 
-    def _photocurrents(self, first: int, count: int) -> np.ndarray:
-        """Return 2 Re(sqrt(eta) E exp(j phase)) / sqrt(rate) + vacuum, shape (ports, count)."""
-        light, truth = self._light, self._truth
-        currents = self._normal(len(self._ports) * count).reshape(-1, count)
-        if light.field is None:
-            return currents
+    def _beats(self) -> Iterator[np.ndarray | None]:
+        """Yield the phase of each chunk and its history. A walk can only be drawn in order."""
+        turns = self._beat_turns(_HISTORY)
+        for first in range(0, self._timebase.samples, _CHUNK):
+            if self._light.field is None:
+                yield None
+            else:
+                count = min(_CHUNK, self._timebase.samples - first)
+                yield (turns := np.concatenate([turns[-_HISTORY:], self._beat_turns(count)]))
+
+    def _add_signal(self, current: np.ndarray, port: int, first: int, turns: np.ndarray) -> None:
+        """Add 2 Re(sqrt(eta) E exp(j phase)) / sqrt(rate) to a current from sample `first` on."""
+        light, truth, (angle, delay_s, _) = self._light, self._truth, self._ports[port]
         table, reach = channel.response_table(truth, light.rate_hz)
-        step, phase = light.rate_hz / self._rate_hz, self._beat_phase(count)
-        scale = float(2 * np.sqrt(self._hardware.efficiency / len(self._ports) / self._rate_hz))
-        field = np.empty((2, count), np.float32)
-        for current, (angle, delay_s, _) in zip(currents, self._ports, strict=True):
-            start = first * step - (truth.trigger_delay_s + delay_s) * light.rate_hz - reach
-            window = light.window(int(np.floor(start)), int(count * step) + table.shape[1] + 2)
-            kernels.resample(window[0], window[1], table, start % 1, step, field)
-            own = phase + float(angle - 2 * np.pi * light.beat_hz * delay_s)
-            current += (field[0] * np.cos(own) - field[1] * np.sin(own)) * scale
-        return currents
+        step = light.rate_hz / self._rate_hz
+        start = first * step - (truth.trigger_delay_s + delay_s) * light.rate_hz - reach
+        window = light.window(int(np.floor(start)), int(current.size * step) + table.shape[1] + 2)
+        field = np.empty((2, current.size), np.float32)
+        kernels.resample(window[0], window[1], table, start % 1, step, field)
+        scale = 2 * np.sqrt(self._hardware.efficiency / len(self._ports) / self._rate_hz)
+        offset = angle / (2 * np.pi) - light.beat_hz * delay_s
+        kernels.add_beat(field, turns, offset, scale, current)
 
     def codes(self) -> list[np.ndarray]:
         """Return each detector's record as ADC codes, left-justified in int16."""
@@ -124,18 +132,22 @@ class Detection:
         reference_v = self._shot_noise_v(watts(_REFERENCE_LO_DBM))
         electronic_v = float(np.sqrt(truth.electronic_noise) * reference_v)
         levels = 2**truth.adc_bits
-        step_v = timebase.range_v / levels
-        codes = np.empty((len(self._ports), timebase.samples), np.int16)
-        currents = self._photocurrents(1 - response.size, response.size - 1)
-        for first in range(0, timebase.samples, _CHUNK):
-            outs = codes[:, first : first + _CHUNK]
-            fresh = self._photocurrents(first, outs.shape[1])
-            currents = np.hstack([currents[:, 1 - response.size :], fresh])
-            for current, out, (*_, gain) in zip(currents, outs, self._ports, strict=True):
-                added_v = self._normal(out.size) * (electronic_v * gain) + _OFFSET_V
+        adc = truth.output_swing_v, timebase.range_v / levels, levels
+        gains = [gain for *_, gain in self._ports]
+        vacuum = [kernels.WhiteNoise(self._rng) for _ in gains]
+        electronic = [kernels.WhiteNoise(self._rng, electronic_v * g, _OFFSET_V) for g in gains]
+        codes = np.empty((len(gains), timebase.samples), np.int16)
+
+        def render(first: int, turns: np.ndarray | None) -> None:
+            for port, out in enumerate(codes[:, first : first + _CHUNK]):
+                current = vacuum[port].take(first, _HISTORY + out.size)
+                if turns is not None:
+                    self._add_signal(current, port, first - _HISTORY, turns)
+                volts = electronic[port].take(first, out.size)
                 if truth.spur_v:
-                    turns = truth.spur_hz / self._rate_hz * (first + np.arange(out.size))
-                    added_v += truth.spur_v * np.sin(2 * np.pi * turns)
-                swing_v = truth.output_swing_v
-                kernels.digitise(current, response * gain, added_v, swing_v, step_v, levels, out)
+                    cycles = truth.spur_hz / self._rate_hz * (first + np.arange(out.size))
+                    volts += truth.spur_v * np.sin(2 * np.pi * cycles)
+                kernels.digitise(current, response * gains[port], volts, *adc, out)
+
+        side_by_side(render, range(0, timebase.samples, _CHUNK), self._beats())
         return list(codes)

@@ -24,17 +24,18 @@ class _Reader:
         self._buffer = bytearray()
         self._mark = re.compile(rb"[;" + terminator + rb"]|#[1-9]")
 
-    def _fill(self, size: int) -> None:
-        while len(self._buffer) < size:
-            if not (data := self._link.recv(2**20)):
-                raise ConnectionError("the client has left")
-            self._buffer += data
+    def _receive(self, most: int) -> bytes:
+        if not (data := self._link.recv(min(most, 2**20))):
+            raise ConnectionError("the client has left")
+        return data
 
     def _take(self, size: int) -> bytes:
-        self._fill(size)
-        data = bytes(memoryview(self._buffer)[:size])
+        pieces = [bytes(self._buffer[:size])]
         del self._buffer[:size]
-        return data
+        # The rest of a long block bypasses the buffer, which would be copied as it grew.
+        while size := size - len(pieces[-1]):
+            pieces.append(self._receive(size))
+        return b"".join(pieces)
 
     def message(self) -> Iterator[Command]:
         """Yield each command of one message; after `;` a header continues the last one's path."""
@@ -43,7 +44,7 @@ class _Reader:
             while not (mark := self._mark.search(self._buffer)):
                 if len(self._buffer) > _MAX_TEXT_BYTES:
                     raise ConnectionError("the message has no end")
-                self._fill(len(self._buffer) + 1)
+                self._buffer += self._receive(_MAX_TEXT_BYTES)
             ending = bytes(mark[0])
             text += self._take(mark.end())[: -len(ending)]
             if ending.startswith(b"#"):

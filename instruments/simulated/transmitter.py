@@ -2,23 +2,28 @@
 
 import numpy as np
 
+from instruments.simulated import kernels
 from instruments.simulated.settings import Hardware, Simulation
 
 
 def modulate(
-    drive_v: np.ndarray, bias_v: np.ndarray, truth: Simulation, hardware: Hardware
+    drive_v: np.ndarray,
+    bias_v: np.ndarray,
+    truth: Simulation,
+    hardware: Hardware,
+    incident: float = 1.0,
 ) -> np.ndarray:
-    """Return the field transmission of two Mach-Zehnder arms, shape (2, samples) like `drive_v`.
+    """Return incident t behind two Mach-Zehnder arms, shape (2, samples) like `drive_v`.
 
     t = [a(I) + exp(j theta) a(Q)] / 2, with a(V) = sin(pi V / (2 V_pi) + bias) + j leak.
     """
     offsets = (bias_v - truth.bias_points_v) / hardware.bias_v_pi
-    gains = np.pi / 2 * hardware.drive_gain * np.array([1, 1 + truth.iq_gain_error])
-    arms = drive_v * gains[:, None].astype(np.float32)
-    arms += (np.pi / 2 * offsets[:2, None]).astype(np.float32)
-    np.sin(arms, out=arms)
+    gains = hardware.drive_gain * np.array([1, 1 + truth.iq_gain_error])
+    arms = np.column_stack([gains, offsets[:2]]).astype(np.float32) / 4
     turn = 1j * np.exp(1j * np.pi * offsets[2])
-    leak = 1j * 10 ** (-truth.extinction_db / 20) * (1 + turn) / 2
-    arms[0] = 0.5 * arms[0] + float(turn.real / 2) * arms[1] + float(leak.real)
-    arms[1] = float(turn.imag / 2) * arms[1] + float(leak.imag)
-    return arms
+    leak = 1j * 10 ** (-truth.extinction_db / 20) * (1 + turn)
+    weights = incident / 2 * np.array([1, turn, leak])
+    field = np.empty(drive_v.shape, np.float32)
+    i_v, q_v = np.ascontiguousarray(drive_v, np.float32)
+    kernels.interfere(i_v, q_v, arms, np.array([weights.real, weights.imag], np.float32), field)
+    return field

@@ -65,13 +65,13 @@ class World:
             self._ticks_s += duration_s
             return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))
 
-    def _transmission(self, volts: np.ndarray) -> np.ndarray:
+    def _transmission(self, volts: np.ndarray, incident: float = 1.0) -> np.ndarray:
         bias_v = np.array([self.supply_v.get(c, 0.0) for c in self.hardware.bias_channels])
         if bias_v.size:
             bias_v -= self.truth.bias_drift_v_per_s * self.clock()
         else:
             bias_v = np.array(self.truth.bias_points_v) + _CONTROLLER_ERROR_V
-        return modulate(volts, bias_v, self.truth, self.hardware)
+        return modulate(volts, bias_v, self.truth, self.hardware, incident)
 
     def _full_power_w(self) -> float:
         """Return the power at the meter if the modulator passed everything."""
@@ -109,12 +109,11 @@ class World:
         field = None
         # Far outside the detector's band, the beat would only alias.
         if scale and lo.power_w and abs(beat_hz) < 3 * hardware.detector_bandwidth_hz:
-            field = self._transmission(drive.volts)
-            field *= scale
+            field = self._transmission(drive.volts, scale)
             channel.disturb(field, drive.rate_hz, time_s, truth, hardware, rng)
             if truth.fade_db:
                 field *= channel.fade(truth, time_s)
-        idle = scale * self._transmission(_SILENCE.volts[:, :1])
+        idle = self._transmission(_SILENCE.volts[:, :1], scale)
         light = Light(
             field, idle, drive.looped, drive.rate_hz, beat_hz, lo_angle, lo_power_w, photon_j
         )

@@ -84,7 +84,9 @@ class M8190A(Twin):
             if words is not None and self.get("on", channel):
                 shift = 2 if self._precise(channel) else 4
                 per_code = self.get("amplitude", channel) / 2 / (2 ** (15 - shift) - 1)
-                volts[channel - 1] = np.resize(words >> shift, first.size) * np.float32(per_code)
+                words = words if words.size == first.size else np.resize(words, first.size)
+                np.right_shift(words, shift, out=volts[channel - 1])
+                volts[channel - 1] *= np.float32(per_code)
         return Drive(volts, self.get("rate"), self.get("continuous"))
 
     def _run(self, running: bool) -> None:

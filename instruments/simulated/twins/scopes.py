@@ -141,5 +141,7 @@ class Infiniium(ScopeTwin):
         if self.get("format") == "BYTE":
             data = (codes >> 8).astype(np.int8).tobytes()
         else:
-            data = codes.astype("<i2" if self.get("order") == "LSBF" else ">i2").tobytes()
+            data = codes.astype(
+                "<i2" if self.get("order") == "LSBF" else ">i2", copy=False
+            ).tobytes()
         return b"#0" + data if self.get("streaming") else block(data)

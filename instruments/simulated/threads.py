@@ -1,0 +1,13 @@
+"""Sharing the pieces of a record between threads."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+THREADS = 2
+
+
+def side_by_side(work: Callable[..., None], *arguments: Iterable[Any]) -> None:
+    """Call `work` as `map` would. No call may depend on another, so their order cannot matter."""
+    with ThreadPoolExecutor(THREADS, "simulator") as pool:
+        list(pool.map(work, *arguments))
