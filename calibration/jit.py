@@ -1,4 +1,4 @@
-"""The one decorator that every numba kernel uses.
+"""The decorators that every numba kernel uses.
 
 Numba's cache misses edits to a callee in another file, so kernels that call each other share a
 module. Kernels are serial and release the GIL: numba's own thread pools abort the process when
@@ -14,12 +14,18 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function with numba, caching it wherever a cache folder can be written."""
-    options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """Compile a part of a kernel. It may not allocate, and so counts no references in its loops."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))

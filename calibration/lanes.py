@@ -77,6 +77,19 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch array[index] into the cache. Any index is harmless."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = builder.bitcast(_pointer(context, builder, array, *args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # read, second level, data
+
+    return types.none(array, types.intp), build
+
+
+@intrinsic
 def rint(_: Any, value: Any) -> Any:
     def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -86,38 +99,57 @@ def rint(_: Any, value: Any) -> Any:
     return _LANES(_LANES), build
 
 
+def _pointers(context: Any, builder: Any, kinds: Any, args: Any) -> list[Any]:
+    """Return a pointer to array[offsets[i] + shift] for each lane, from those three arguments."""
+    offsets = context.make_array(kinds[1])(context, builder, args[1]).data
+    places = (builder.load(builder.gep(offsets, [_INDEX(i)])) for i in range(LANES))
+    return [_pointer(context, builder, kinds[0], args[0], builder.add(p, args[2])) for p in places]
+
+
+def _transposed(builder: Any, lines: list[Any]) -> list[Any]:
+    """Swap ever larger blocks across the diagonal; each round is one shuffle for each line."""
+    for size in (1, 2, 4, 8):
+        low = _mask(j + (LANES - size) * bool(j & size) for j in range(LANES))
+        high = _mask(j + (LANES if j & size else size) for j in range(LANES))
+        for i in (i for i in range(LANES) if not i & size):
+            pair = lines[i], lines[i + size]
+            lines[i], lines[i + size] = (builder.shuffle_vector(*pair, m) for m in (low, high))
+    return lines
+
+
 @intrinsic
-def transpose(
-    _: Any, source: Any, rows: Any, at: Any, target: Any, columns: Any, to: Any, less: Any
-) -> Any:
-    """Set target[columns[j] + to + i] = source[rows[i] + at + j] - less, for i and j below LANES.
+def gather_codes(_: Any, codes: Any, rows: Any, at: Any, target: Any, to: Any, mean: Any) -> Any:
+    """Set target[to + j LANES + i] = codes[rows[i] + at + j] - mean, for j below 2 LANES."""
 
-    The source is int16 or float32, the target float32, and `rows` and `columns` are int64.
-    """
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        # Two int16 travel as one int32, which halves the shuffles.
+        pairs = ir.VectorType(_INDEX, LANES).as_pointer()
+        sources = _pointers(context, builder, signature.args, args)
+        lines = _transposed(
+            builder, [builder.load(builder.bitcast(p, pairs), align=2) for p in sources]
+        )
+        half, offset = _mask([16] * LANES), _spread(context, builder, args[5], mean)
+        first = _pointer(context, builder, target, *args[3:5])
+        for j, line in enumerate(lines):
+            for later, top in enumerate((builder.shl(line, half), line)):
+                values = builder.fsub(builder.sitofp(builder.ashr(top, half), _VECTOR), offset)
+                builder.store(values, builder.gep(first, [_INDEX(2 * j + later)]), align=4)
 
-    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-        def pointers(kind: Any, array: Any, offsets_kind: Any, offsets: Any, shift: Any) -> Any:
-            data = context.make_array(offsets_kind)(context, builder, offsets).data
-            places = (builder.load(builder.gep(data, [_INDEX(i)])) for i in range(LANES))
-            return [_pointer(context, builder, kind, array, builder.add(p, shift)) for p in places]
+    return types.none(codes, rows, types.intp, target, types.intp, mean), build
 
-        lines = [builder.load(p, align=2) for p in pointers(source, args[0], rows, *args[1:3])]
-        if source.dtype == types.int16:
-            lines = [builder.sitofp(line, _VECTOR) for line in lines]
-        # Swap ever larger blocks across the diagonal; each round is one shuffle for each line.
-        for size in (1, 2, 4, 8):
-            low = _mask(j + (LANES - size) * bool(j & size) for j in range(LANES))
-            high = _mask(j + (LANES if j & size else size) for j in range(LANES))
-            for i in (i for i in range(LANES) if not i & size):
-                pair = lines[i], lines[i + size]
-                lines[i], lines[i + size] = (builder.shuffle_vector(*pair, m) for m in (low, high))
-        offset = _spread(context, builder, args[6], less)
-        for line, pointer in zip(
-            lines, pointers(target, args[3], columns, *args[4:6]), strict=True
-        ):
-            builder.store(builder.fsub(line, offset), pointer, align=4)
 
-    return types.none(source, rows, types.intp, target, columns, types.intp, less), build
+@intrinsic
+def scatter(_: Any, target: Any, rows: Any, to: Any, source: Any, at: Any) -> Any:
+    """Set target[rows[i] + to + j] = source[at + j LANES + i], for j below LANES."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        first = _pointer(context, builder, source, *args[3:5])
+        lines = [builder.load(builder.gep(first, [_INDEX(j)]), align=4) for j in range(LANES)]
+        targets = _pointers(context, builder, signature.args, args)
+        for line, pointer in zip(_transposed(builder, lines), targets, strict=True):
+            builder.store(line, pointer, align=4)
+
+    return types.none(target, rows, types.intp, source, types.intp), build
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -10,17 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.jit import kernel
-from calibration.lanes import LANES, Lanes, load, rint, splat, store, transpose
+from calibration.jit import inner, kernel
+from calibration.lanes import (
+    LANES,
+    Lanes,
+    gather_codes,
+    load,
+    prefetch,
+    rint,
+    scatter,
+    splat,
+    store,
+)
 
 _POINT = 2 * LANES
+_GATHERED = 2 * LANES  # codes of each row at a time: one cache line
 _TILE_SAMPLES = 256  # transposed at a time, so that they stay in the first-level cache
 
 
 class Mixing(NamedTuple):
     codes: np.ndarray
     mean: float
-    taps: np.ndarray  # float32, shape (fractions + 1, taps, 2)
+    taps: np.ndarray  # float32, shape (fractions + 1, 2 taps)
     carrier_turns: float  # per sample
     phase: np.ndarray
     origin: float
@@ -31,30 +42,49 @@ class Mixing(NamedTuple):
     points: int
 
 
+class Work(NamedTuple):
+    """Room for one thread."""
+
+    tile: np.ndarray
+    places: np.ndarray
+    knots: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    third: np.ndarray
+
+
+def aligned(size: int) -> np.ndarray:
+    """Return room for float32. A vector that straddles two cache lines loads half as fast."""
+    memory = np.empty(size + LANES, np.float32)
+    skip = -memory.__array_interface__["data"][0] % 64 // 4
+    return memory[skip : skip + size]
+
+
+def workspace(taps: int, points: int) -> Work:
+    tile, size = (_TILE_SAMPLES + 2 * (taps + _GATHERED)) * LANES, points * _POINT
+    memory = aligned(tile + 3 * size)
+    first, second, third = memory[tile:].reshape(3, size)
+    return Work(
+        memory[:tile], np.empty(LANES, np.int64), np.zeros((3, LANES)), first, second, third
+    )
+
+
 @kernel
 def bandpass(lowpass: np.ndarray, carrier: float, scale: float) -> np.ndarray:
     """Return scale lowpass exp(-j carrier tap_times), as `Mixing.taps`."""
     rows, length = lowpass.shape
-    taps, by_tap = np.empty((rows, length, 2), np.float32), np.empty(length, np.complex128)
+    taps, by_tap = np.empty((rows, 2 * length), np.float32), np.empty(length, np.complex128)
     for tap in range(length):
         by_tap[tap] = cmath.rect(1.0, -carrier * (tap + 1 - length // 2))
     for row in range(rows):
         by_row = cmath.rect(scale, carrier * row / (rows - 1))
         for tap in range(length):
             value = lowpass[row, tap] * by_row * by_tap[tap]
-            taps[row, tap, 0], taps[row, tap, 1] = value.real, value.imag
+            taps[row, 2 * tap], taps[row, 2 * tap + 1] = value.real, value.imag
     return taps
 
 
-@kernel
-def _aligned(size: int) -> np.ndarray:
-    """A vector that straddles two cache lines loads half as fast."""
-    memory = np.empty(size + LANES, np.float32)
-    skip = (-np.int64(memory.ctypes.data) % 64) // 4
-    return memory[skip : skip + size]
-
-
-@kernel
+@inner
 def _phasor(turns: Lanes) -> tuple[Lanes, Lanes]:
     """Return cos and sin of 2 pi turns, from the series of the half angle."""
     half = (turns - rint(turns)) * np.pi
@@ -68,58 +98,56 @@ def _phasor(turns: Lanes) -> tuple[Lanes, Lanes]:
     return cosine * cosine - sine * sine, 2 * sine * cosine
 
 
-@kernel
-def _workspace(job: Mixing) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    samples = _aligned((_TILE_SAMPLES + 2 * (job.taps.shape[1] + LANES)) * LANES)
-    return samples, np.empty(LANES, np.int64), np.arange(LANES) * LANES, np.zeros((3, LANES))
-
-
-@kernel
-def _filter(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+@inner
+def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
     """Fill `out` with the band-pass filter's output for the rows from `row` on."""
-    samples, firsts, lines, _ = work
-    codes, taps = job.codes, job.taps.reshape(-1)
-    fractions, length = job.taps.shape[0] - 1, job.taps.shape[1]
+    codes, samples, firsts = job.codes, work.tile, work.places
+    fractions, length = job.taps.shape[0] - 1, job.taps.shape[1] // 2
+    earliest, latest = codes.size, 0
     for lane in range(LANES):
         firsts[lane] = job.starts[min(row + lane, job.starts.size - 1)] + 1 - length // 2
-    earliest, latest = firsts.min(), firsts.max()
+        earliest, latest = min(earliest, firsts[lane]), max(latest, firsts[lane])
+    following = latest + (latest - earliest) // (LANES - 1)
     room, begin, end = samples.size // LANES, 0, 0  # `samples` holds begin to end of each row
     for column in range(job.points):
         position = column * job.step
         base = int(position)
-        if base + length + LANES - begin > room:
+        if base + length + _GATHERED - begin > room:
             for kept in range(end - base):
                 store(samples, kept * LANES, load(samples, (base - begin + kept) * LANES))
             begin, end = base, max(end, base)
         while end < base + length:
             to = (end - begin) * LANES
-            if earliest + end >= 0 and latest + end + LANES <= codes.size:
-                transpose(codes, firsts, end, samples, lines, to, job.mean)
+            if earliest + end >= 0 and latest + end + _GATHERED <= codes.size:
+                gather_codes(codes, firsts, end, samples, to, job.mean)
             else:
-                for cell in range(LANES * LANES):
+                for cell in range(_GATHERED * LANES):
                     index = firsts[cell % LANES] + end + cell // LANES
                     samples[to + cell] = codes[index] - job.mean if 0 <= index < codes.size else 0
-            end += LANES
+            # The next rows follow these in memory.
+            for line in range(LANES):
+                prefetch(codes, following + end * LANES + line * _GATHERED)
+            end += _GATHERED
 
         at = (base - begin) * LANES
-        tap = np.uint64(int((position - base) * fractions + 0.5) * 2 * length)
+        taps = job.taps[int((position - base) * fractions + 0.5)]
         # Four sums at once hide the latency of each.
         real = imag = odd_real = odd_imag = splat(0)
-        for _ in range(length // 2):
+        for pair in range(length // 2):
             even, odd = load(samples, at), load(samples, at + LANES)
-            real = real + even * taps[tap]
-            imag = imag + even * taps[tap + np.uint64(1)]
-            odd_real = odd_real + odd * taps[tap + np.uint64(2)]
-            odd_imag = odd_imag + odd * taps[tap + np.uint64(3)]
-            at, tap = at + _POINT, tap + np.uint64(4)
+            real = real + even * taps[4 * pair]
+            imag = imag + even * taps[4 * pair + 1]
+            odd_real = odd_real + odd * taps[4 * pair + 2]
+            odd_imag = odd_imag + odd * taps[4 * pair + 3]
+            at += _POINT
         store(out, column * _POINT, real + odd_real)
         store(out, column * _POINT + LANES, imag + odd_imag)
 
 
-@kernel
-def _derotate(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+@inner
+def _derotate(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
     """Take out the tracked phase. It is read at knots in double precision, and joined by lines."""
-    samples, _, _, knots = work
+    samples, knots = work.tile, work.knots
     nodes, now, following = knots[0], knots[1], knots[2]
     phase, fractions, last = job.phase, job.taps.shape[0] - 1, job.phase.size - 2
     stride = int(min(max(job.straight / job.step, 1), 16))
@@ -147,21 +175,22 @@ def _derotate(job: Mixing, row: int, work: tuple[np.ndarray, ...], out: np.ndarr
             _put(out, column, real, imag, cosine, sine)
 
 
-@kernel
+@inner
 def _get(buffer: np.ndarray, point: int) -> tuple[Lanes, Lanes]:
     return load(buffer, point * _POINT), load(buffer, point * _POINT + LANES)
 
 
-@kernel
+@inner
 def _put(buffer: np.ndarray, point: int, real: Lanes, imag: Lanes, c: Lanes, s: Lanes) -> None:
     """Store (real + j imag) (c + j s)."""
     store(buffer, point * _POINT, real * c - imag * s)
     store(buffer, point * _POINT + LANES, real * s + imag * c)
 
 
-@kernel
-def _fft(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """Run Stockham's FFT between two buffers; return the one that ends up with the result."""
+@inner
+def _fft(work: Work, roots: np.ndarray) -> bool:
+    """Run Stockham's FFT on the first buffer; return whether the result is in the second."""
+    source, target, swapped = work.first, work.second, False
     size, stride = roots.size, 1
     while stride < size:
         length, radix = size // stride, 4
@@ -186,7 +215,7 @@ def _fft(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndarra
                                 real + x * r.real - y * r.imag,
                                 imag + x * r.imag + y * r.real,
                             )
-                        _put(target, out + j * stride + q, real, imag, w.real, w.imag)
+                        _put(target, out + j * stride + q, real, imag, splat(w.real), splat(w.imag))
                 continue
             u, v, w = roots[first], roots[2 * first], roots[3 * first]
             for q in range(stride):
@@ -197,40 +226,55 @@ def _fft(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndarra
                 gap_r, gap_i, turned_r, turned_i = ar - cr, ai - ci, bi - di, dr - br
                 store(target, (out + q) * _POINT, sum_r + odd_r)
                 store(target, (out + q) * _POINT + LANES, sum_i + odd_i)
-                _put(target, out + q + stride, gap_r + turned_r, gap_i + turned_i, u.real, u.imag)
-                _put(target, out + q + 2 * stride, sum_r - odd_r, sum_i - odd_i, v.real, v.imag)
+                _put(
+                    target,
+                    out + q + stride,
+                    gap_r + turned_r,
+                    gap_i + turned_i,
+                    splat(u.real),
+                    splat(u.imag),
+                )
+                _put(
+                    target,
+                    out + q + 2 * stride,
+                    sum_r - odd_r,
+                    sum_i - odd_i,
+                    splat(v.real),
+                    splat(v.imag),
+                )
                 _put(
                     target, out + q + 3 * stride, gap_r - turned_r, gap_i - turned_i, w.real, w.imag
                 )
-        source, target, stride = target, source, stride * radix
-    return source
+        source, target, stride, swapped = target, source, stride * radix, not swapped
+    return swapped
 
 
-@kernel
-def _unpack(buffer: np.ndarray, row: int, lines: np.ndarray, out: np.ndarray) -> None:
+@inner
+def _unpack(buffer: np.ndarray, row: int, places: np.ndarray, out: np.ndarray) -> None:
     """Copy a buffer's lanes into the rows of `out`, float32 of shape (rows, 2 points)."""
     rows, width = min(LANES, len(out) - row), out.shape[1]
     whole = width - width % LANES if rows == LANES else 0
-    places, flat = (row + np.arange(LANES)) * width, out.reshape(-1)
+    for lane in range(LANES):
+        places[lane] = (row + lane) * width
     for first in range(0, whole, LANES):
-        transpose(buffer, lines, first * LANES, flat, places, first, 0.0)
+        scatter(out, places, first, buffer, first * LANES)
     for lane in range(rows):
         for value in range(whole, width):
             out[row + lane, value] = buffer[value * LANES + lane]
 
 
 @kernel
-def mix(job: Mixing, out: np.ndarray) -> None:
-    work, buffer = _workspace(job), _aligned(job.points * _POINT)
+def mix(job: Mixing, work: Work, out: np.ndarray) -> None:
     for row in range(0, job.starts.size, LANES):
-        _filter(job, row, work, buffer)
-        _derotate(job, row, work, buffer)
-        _unpack(buffer, row, work[2], out)
+        _filter(job, row, work, work.first)
+        _derotate(job, row, work, work.first)
+        _unpack(work.first, row, work.places, out)
 
 
 @kernel
 def demodulate(
     job: Mixing,
+    work: Work,
     roots: np.ndarray,
     first_bin: int,
     turns: np.ndarray,
@@ -238,70 +282,64 @@ def demodulate(
     out: np.ndarray,
 ) -> None:
     """`turns` and `slopes` are float32 for each row, padded to whole groups of lanes."""
-    work = _workspace(job)
-    buffer, spare = _aligned(job.points * _POINT), _aligned(job.points * _POINT)
-    chosen = _aligned(out.shape[1] * LANES)
     for row in range(0, job.starts.size, LANES):
-        _filter(job, row, work, buffer)
-        _derotate(job, row, work, buffer)
-        spectrum, point = _fft(buffer, spare, roots), first_bin
+        _filter(job, row, work, work.first)
+        _derotate(job, row, work, work.first)
+        spectrum, point = work.second if _fft(work, roots) else work.first, first_bin
         for k in range(out.shape[1] // 2):
             cosine, sine = _phasor(load(turns, row) + load(slopes, row) * k)
             real, imag = _get(spectrum, point)
-            _put(chosen, k, real, imag, cosine, sine)
+            _put(work.third, k, real, imag, cosine, sine)
             point = point + 1 if point + 1 < job.points else 0
-        _unpack(chosen, row, work[2], out)
+        _unpack(work.third, row, work.places, out)
 
 
 @kernel
-def summed_power(job: Mixing, steady: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """Return sum |FFT|^2 over the rows, after turning each column by `steady`."""
-    work, size = _workspace(job), roots.size
-    buffer, spare = _aligned(size * _POINT), _aligned(size * _POINT)
-    sums, weights, total = _aligned(size * LANES), _aligned(LANES), np.zeros(size)
-    sums[:] = 0
+def add_power(
+    job: Mixing, work: Work, steady: np.ndarray, roots: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add |FFT|^2 of each row to its lane of `sums`, with the columns turned by each row of `steady`."""
+    size = job.points
     for row in range(0, job.starts.size, LANES):
-        _filter(job, row, work, buffer)
-        for column in range(job.points):
-            real, imag = _get(buffer, column)
-            _put(buffer, column, real, imag, steady[column].real, steady[column].imag)
-        for index in range(job.points * _POINT, size * _POINT, LANES):
-            store(buffer, index, splat(0))
-        spectrum = _fft(buffer, spare, roots)
+        _filter(job, row, work, work.third)
         for lane in range(LANES):
-            weights[lane] = row + lane < job.starts.size
-        for point in range(size):
-            real, imag = _get(spectrum, point)
-            power = (real * real + imag * imag) * load(weights, 0)
-            store(sums, point * LANES, load(sums, point * LANES) + power)
-        # Single precision holds only short sums.
-        if (row // LANES) % 32 == 31 or row + LANES >= job.starts.size:
-            for index in range(sums.size):
-                total[index // LANES] += sums[index]
-                sums[index] = 0
-    return total
+            work.tile[lane] = row + lane < job.starts.size
+        weights = load(work.tile, 0)
+        for shift in range(len(steady)):
+            for column in range(size):
+                (real, imag), turn = _get(work.third, column), steady[shift, column]
+                _put(work.first, column, real, imag, splat(turn.real), splat(turn.imag))
+            spectrum = work.second if _fft(work, roots) else work.first
+            for point in range(size):
+                (real, imag), at = _get(spectrum, point), (shift * size + point) * LANES
+                store(sums, at, load(sums, at) + (real * real + imag * imag) * weights)
 
 
 @kernel
 def line_powers(
-    codes: np.ndarray, mean: float, window: np.ndarray, roots: np.ndarray, bins: np.ndarray
-) -> np.ndarray:
-    """Return |FFT(window (codes - mean))|^2 at some bins. Lane l takes the samples l, l + 16..."""
-    size = roots.size
-    buffer, spare = _aligned(size * _POINT), _aligned(size * _POINT)
-    for point in range(size):
+    codes: np.ndarray,
+    mean: float,
+    window: np.ndarray,
+    work: Work,
+    roots: np.ndarray,
+    bins: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Give |FFT(window (codes - mean))|^2 at some bins. Lane l takes the samples l, l + 16..."""
+    buffer, parts = work.first, work.tile
+    for point in range(roots.size):
         store(buffer, point * _POINT + LANES, splat(0))
         for lane in range(LANES):
             n = np.uint64(point * LANES + lane)
             buffer[np.uint64(point * _POINT + lane)] = (codes[n] - np.float32(mean)) * window[n]
-    spectrum, parts = _fft(buffer, spare, roots), _aligned(_POINT)
-    delays, powers = np.arange(LANES).astype(np.float32), np.empty(bins.size)
+    for lane in range(LANES):
+        parts[lane] = lane
+    spectrum, delays = work.second if _fft(work, roots) else work.first, load(parts, 0)
     for index in range(bins.size):
-        cosine, sine = _phasor(load(delays, 0) * (-bins[index] / window.size))
-        real, imag = _get(spectrum, bins[index] % size)
+        cosine, sine = _phasor(delays * (-bins[index] / window.size))
+        real, imag = _get(spectrum, bins[index] % roots.size)
         _put(parts, 0, real, imag, cosine, sine)
         x = y = np.float32(0)
         for lane in range(LANES):
             x, y = x + parts[lane], y + parts[LANES + lane]
-        powers[index] = x * x + y * y
-    return powers
+        out[index] = x * x + y * y

@@ -10,6 +10,7 @@ from calibration.modem import kernels
 from calibration.modem.trace import Trace
 
 _ROW_POINTS = 256
+_SUMMED_ROWS = 256 * LANES  # in single precision
 
 
 @dataclass(frozen=True)
@@ -85,10 +86,12 @@ def mix_down(
     t = start + step i, shape (count,). With a step that is not whole, up to half a sample off.
     """
     groups = -(-count // (LANES * _ROW_POINTS))
-    columns = -(-count // (LANES * groups * 8)) * 8
+    # Rows a power of two apart would compete for the same lines of the cache.
+    columns = 8 * (-(-count // (LANES * groups * 8)) | 1)
     starts = np.rint(start + step * columns * np.arange(LANES * groups))
     out = np.empty((starts.size, columns), np.complex64)
-    kernels.mix(_job(trace, lowpass, centre_hz, track, starts, step, columns), out.view(np.float32))
+    job = _job(trace, lowpass, centre_hz, track, starts, step, columns)
+    kernels.mix(job, kernels.workspace(lowpass.shape[1], columns), out.view(np.float32))
     return out.ravel()[:count]
 
 
@@ -113,8 +116,9 @@ def subcarriers(
     padded = np.zeros((2, len(starts) + LANES), np.float32)
     padded[:, : len(starts)] = turns - np.rint(turns)
     out = np.empty((len(starts), len(bins)), np.complex64)
+    work = kernels.workspace(lowpass.shape[1], size)
     kernels.demodulate(
-        job, _roots(size), bins.start % size, padded[0], padded[1], out.view(np.float32)
+        job, work, _roots(size), bins.start % size, padded[0], padded[1], out.view(np.float32)
     )
     return out
 
@@ -131,8 +135,18 @@ def mean_power(
     positions, fractions = step * np.arange(size), len(lowpass) - 1
     whole = np.floor(positions)
     tabulated = whole + np.floor((positions - whole) * fractions + 0.5) / fractions
-    steady = np.exp(-2j * np.pi * job.carrier_turns * tabulated).astype(np.complex64)
-    return kernels.summed_power(job, steady, _roots(2 * size)) / len(starts)
+    # The bins between those of the FFT come from a second one, half a bin higher.
+    turns = job.carrier_turns * tabulated + np.outer([0, 0.5], np.arange(size) / size)
+    steady, power = np.exp(-2j * np.pi * turns).astype(np.complex64), np.zeros((2, size))
+    work = kernels.workspace(lowpass.shape[1], size)
+    for first in range(0, len(starts), _SUMMED_ROWS):
+        part, sums = (
+            job.starts[first : first + _SUMMED_ROWS],
+            np.zeros((2, size, LANES), np.float32),
+        )
+        kernels.add_power(job._replace(starts=part), work, steady, _roots(size), sums)
+        power += sums.sum(axis=2)
+    return power.T.ravel() / len(starts)
 
 
 def line_powers(trace: Trace, position: int, window: np.ndarray, bins: np.ndarray) -> np.ndarray:
@@ -140,4 +154,7 @@ def line_powers(trace: Trace, position: int, window: np.ndarray, bins: np.ndarra
     stretch = trace.samples[position : position + window.size]
     if stretch.size < window.size or window.size % LANES:
         raise ValueError("The window must lie within the trace, and hold whole groups of lanes.")
-    return kernels.line_powers(stretch, trace.mean_code, window, _roots(window.size // LANES), bins)
+    roots, powers = _roots(window.size // LANES), np.empty(bins.size)
+    work = kernels.workspace(0, roots.size)
+    kernels.line_powers(stretch, trace.mean_code, window, work, roots, bins, powers)
+    return powers

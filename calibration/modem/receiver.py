@@ -48,7 +48,7 @@ class Receiver:
         """Return the spectrum of a dark or shot-noise record, or raise `Rejected`."""
         for trace in traces:
             trace.check_levels()
-        if next(self._tones.scan(traces[0]), None):
+        if self._tones.shows_tones(traces[0]):
             raise Rejected(
                 "it holds the reference tones; block the signal for noise records, and check "
                 "that signal and noise files are not swapped"
@@ -69,16 +69,13 @@ class Receiver:
         plan, rate_hz = self.plan, trace.sample_rate_hz
         start, probe = self._find(trace, preamble)
         guard = plan.guard_symbols * self._symbol
-        # The tones are sure to be on throughout the preamble.
-        lit = max(int(start + guard), 0)
-        probe = self._tones.probe(trace, lit) or probe
         first, last = max(start + guard / 4, 0), start + self._length - guard / 2
         if last > trace.codes.size:
             raise Rejected(
                 f"the frame is cut short: the trace holds {(trace.codes.size - start) / rate_hz:.4g}"
                 f" s of its {plan.duration_s:.4g} s; record for longer"
             )
-        self._tones.check_sideband(trace, lit, probe)
+        self._tones.check_sideband(trace, max(int(start + guard), 0), probe)
         hop = tone_hop(plan, probe.snr_per_s, rate_hz)
         count = int((last - first) / hop) - 1
         tones = [extract_tone(t, probe.frequency_hz, int(first) + hop, hop, count) for t in traces]

@@ -1,12 +1,13 @@
 """Finding the beat frequency and the start of a frame in a trace."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from calibration.jit import kernel
+from calibration.jit import inner, kernel
 from calibration.lanes import LANES
 from calibration.modem.demodulator import Demodulator
 from calibration.modem.frame import FramePlan
@@ -77,6 +78,12 @@ class ToneSearch:
                 "`labapp bias`, or put the LO below the signal laser"
             )
 
+    def shows_tones(self, trace: Trace) -> bool:
+        """Return whether the tones are on, by a probe in the middle of every half frame."""
+        last = trace.codes.size - self.size
+        count = max(1, round(trace.codes.size / (2 * self.stride)))
+        return any(self.probe(trace, int((n + 0.5) / count * last)) for n in range(count))
+
     def scan(self, trace: Trace) -> Iterator[Probe]:
         """Yield a probe every quarter frame, wherever the tones are present."""
         for position in range(0, trace.codes.size, self.stride):
@@ -88,26 +95,48 @@ class ToneSearch:
                 yield probe
 
 
+@inner
+def _floor(power: np.ndarray) -> float:
+    """Return the mean of noise powers from their median, which lines do not lift."""
+    low, high = 1e-40, 1e40
+    for _ in range(20):
+        middle, below = (low * high) ** 0.5, 0
+        for index in range(power.size):
+            below += power[index] < middle
+        low, high = (middle, high) if 2 * below < power.size else (low, middle)
+    return high / math.log(2)
+
+
+@inner
+def _highest(power: np.ndarray, first: int, last: int) -> int:
+    best = first
+    for index in range(first, last + 1):
+        if power[index] > power[best]:
+            best = index
+    return best
+
+
 @kernel
 def _strongest_pair(power: np.ndarray, margin: int, slack: int) -> tuple[float, float]:
     """Return the phase tone's fractional bin and its power over the floor's, or zeros.
 
     `power` has a row for each tone, shifted so that a pair lies in one column.
     """
-    phase_tone = power[0] / max(np.median(power[0]) / np.log(2), 1e-30)
-    clock_tone = power[1] / max(np.median(power[1]) / np.log(2), 1e-30)
+    phase_tone, clock_tone = power[0], power[1]
+    phase_floor, clock_floor = _floor(phase_tone), _floor(clock_tone)
     best, best_score = 0, _TONE_THRESHOLD
     for index in range(margin, phase_tone.size - margin):
-        if phase_tone[index] > best_score:
-            score = min(phase_tone[index], clock_tone[index - slack : index + slack + 1].max())
+        if phase_tone[index] > best_score * phase_floor:
+            partner = clock_tone[_highest(clock_tone, index - slack, index + slack)]
+            score = min(phase_tone[index] / phase_floor, partner / clock_floor)
             if score > best_score:
                 best, best_score = index, score
     if not best:
         return 0.0, 0.0
-    peak = best - 2 - slack + np.argmax(phase_tone[best - 2 - slack : best + 3 + slack])
+    peak = _highest(phase_tone, best - 2 - slack, best + 2 + slack)
     total = moment = 0.0
     for index in range(peak - 3, peak + 4):
-        weight = max(phase_tone[index] - 1, 0.0)
+        weight = max(phase_tone[index] / phase_floor - 1, 0.0)
         total, moment = total + weight, moment + weight * index
     return moment / total, total
 
@@ -115,12 +144,14 @@ def _strongest_pair(power: np.ndarray, margin: int, slack: int) -> tuple[float, 
 @kernel
 def _peak(correlation: np.ndarray, symbol: int, last: int) -> float:
     """Return where a correlation peaks surely above its floor, up to index `last`; or NaN."""
-    power = correlation.real**2 + correlation.imag**2
-    peak = np.argmax(power)
-    floor = np.median(power[max(peak - 4 * symbol, 0) : peak + 4 * symbol]) / np.log(2)
+    power = np.empty(correlation.size)
+    for index in range(power.size):
+        power[index] = correlation[index].real ** 2 + correlation[index].imag ** 2
+    peak = _highest(power, np.int64(0), power.size - 1)
+    floor = _floor(power[max(peak - 4 * symbol, 0) : peak + 4 * symbol])
     if not (0 < peak <= last and power[peak] > _PREAMBLE_THRESHOLD * floor):
         return np.nan
-    before, at, after = np.sqrt(power[peak - 1 : peak + 2].astype(np.float64))
+    before, at, after = power[peak - 1] ** 0.5, power[peak] ** 0.5, power[peak + 1] ** 0.5
     return peak + (after - before) / (2 * (2 * at - before - after))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.jit import kernel
+from calibration.jit import inner, kernel
 
 _DROPOUT_POINTS = 8
 # The Taylor series of arctan, which is good to 2e-8 up to tan(pi / 8).
@@ -45,25 +45,27 @@ def with_ramp(phase: np.ndarray, first: float, step: float) -> np.ndarray:
 
 
 @kernel
+def _block_sizes(parts: np.ndarray) -> np.ndarray:
+    blocks = np.empty(parts.size // (2 * _DROPOUT_POINTS), np.float32)
+    for block in range(blocks.size):
+        total = np.float32(0)
+        for point in range(_DROPOUT_POINTS):
+            at = 2 * (block * _DROPOUT_POINTS + point)
+            total += np.sqrt(parts[at] * parts[at] + parts[at + 1] * parts[at + 1])
+        blocks[block] = total
+    return blocks
+
+
 def first_dropout(amplitude: np.ndarray) -> float:
     """Return the share of the points before the tone first falls under half its top; or -1."""
-    parts = amplitude.view(np.float32)
-    sizes = np.empty(amplitude.size, np.float32)
-    for index in range(sizes.size):
-        sizes[index] = np.sqrt(parts[2 * index] ** 2 + parts[2 * index + 1] ** 2)
-    blocks = np.zeros(sizes.size // _DROPOUT_POINTS, np.float32)
-    for block in range(blocks.size):
-        for offset in range(_DROPOUT_POINTS):
-            blocks[block] += sizes[block * _DROPOUT_POINTS + offset]
-    # Under half the top means that at least 2% of the blocks are over twice as strong.
-    weakest, limit = blocks.min(), max(0.02 * blocks.size, 1)
-    if np.sum(0.45 * blocks > weakest) < limit:
+    blocks = _block_sizes(amplitude.view(np.float32))
+    if blocks.min() >= 0.45 * blocks.max():
         return -1.0
-    top = np.sort(blocks)[-int(np.ceil(limit))]
-    return np.argmax(blocks < 0.45 * top) / blocks.size
+    weak = blocks < 0.45 * np.quantile(blocks, 0.98)
+    return float(weak.argmax() / weak.size) if weak.any() else -1.0
 
 
-@kernel
+@inner
 def _spread(phase: np.ndarray, lag: int) -> float:
     """Return var(phase[i + lag] - phase[i])."""
     later, total, squares = phase[lag:], 0.0, 0.0
@@ -73,7 +75,7 @@ def _spread(phase: np.ndarray, lag: int) -> float:
     return squares / later.size - (total / later.size) ** 2
 
 
-@kernel
+@inner
 def _walk(phase: np.ndarray, reading: float) -> float:
     """Return the random walk per point, from the growth of the spread with the lag."""
     lag, spread = 2, _spread(phase, 2)
@@ -84,7 +86,7 @@ def _walk(phase: np.ndarray, reading: float) -> float:
         lag, spread = 2 * lag, wider
 
 
-@kernel
+@inner
 def _add_parabola(phase: np.ndarray, middle: float, slope: float, curve: float) -> None:
     third = phase.size // 3
     for index in range(phase.size):

@@ -42,9 +42,7 @@ class Trace:
 
     def noise_in_steps(self) -> float:
         """Return the standard deviation in ADC steps, which may span many codes each."""
-        head = self.samples[: 2**14]
-        step = _least_step(head)
-        return float(head.std() / step) if step else 0.0
+        return _deviation_in_steps(self.samples[: 2**14])
 
     def code_counts(self) -> np.ndarray:
         """Return how often each code from -32768 to 32767 occurs."""
@@ -61,7 +59,7 @@ class Trace:
         if low >= high:
             raise Rejected("the trace is flat; check the scope's channel, cable and range")
         for rail, extremes in ((low, lows), (high, highs)):
-            count = _count(self.samples, extremes == rail, rail)
+            count = _count(self.samples, extremes, rail)
             if count < _CLIPPED_SAMPLES:
                 continue
             counts = self.code_counts()
@@ -99,19 +97,23 @@ def _histogram(codes: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _count(codes: np.ndarray, in_blocks: np.ndarray, code: int) -> int:
+def _count(codes: np.ndarray, extremes: np.ndarray, rail: int) -> int:
     count = 0
-    for block in np.flatnonzero(in_blocks):
-        for value in codes[block * _BLOCK : (block + 1) * _BLOCK]:
-            count += value == code
+    for block in range(extremes.size):
+        if extremes[block] == rail:
+            for code in codes[block * _BLOCK : (block + 1) * _BLOCK]:
+                count += code == rail
     return count
 
 
 @kernel
-def _least_step(codes: np.ndarray) -> int:
-    """Return the least distance between two codes that occur, or 0."""
-    seen = np.zeros(2**16, np.bool_)
+def _deviation_in_steps(codes: np.ndarray) -> float:
+    seen, total, squares = np.zeros(2**16, np.bool_), 0.0, 0.0
     for code in codes:
         seen[np.uint64(code + 2**15)] = True
-    levels = np.flatnonzero(seen)
-    return np.diff(levels).min() if levels.size > 1 else 0
+        total, squares = total + code, squares + float(code) ** 2
+    step, previous = 2**17, -(2**17)
+    for level in range(seen.size):
+        if seen[level]:
+            step, previous = min(step, level - previous), level
+    return max(squares / codes.size - (total / codes.size) ** 2, 0.0) ** 0.5 / step
