@@ -1,16 +1,12 @@
 """Giving each frame the shot-noise records around it, so that a drifting LO cancels."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from calibration.estimation.channel import Level
-from calibration.modem.demodulator import NoiseSpectrum
-
-# Reads a noise spectrum as one frame saw it: complex variance per sub-channel, in V^2.
-NoiseReader = Callable[[NoiseSpectrum], np.ndarray]
+from calibration.modem.demodulator import NoiseReader, NoiseSpectrum
 
 
 @dataclass(frozen=True)

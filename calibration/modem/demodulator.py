@@ -1,6 +1,7 @@
 """OFDM demodulation at any scope rate, for signal and noise records alike."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,7 @@ def stop_band_hz(plan: FramePlan, beat_search_hz: float) -> float:
     return (baseband_size(plan, beat_search_hz) * plan.spacing_hz + transition_hz(plan)) / 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NoiseSpectrum:
     """Mean |FFT|^2 of a noise record in V^2, at half the subcarrier spacing, in FFT order.
 
@@ -52,10 +53,18 @@ class NoiseSpectrum:
     power: np.ndarray
     symbols: int
 
+    @functools.cached_property
+    def correlation(self) -> np.ndarray:
+        return fft.ifft(self.power)
+
     def __add__(self, other: "NoiseSpectrum") -> "NoiseSpectrum":
         symbols = self.symbols + other.symbols
         total = self.power * self.symbols + other.power * other.symbols
         return NoiseSpectrum(total / symbols, symbols)
+
+
+# Reads a noise spectrum as one frame saw it: complex variance per sub-channel, in V^2.
+NoiseReader = Callable[[NoiseSpectrum], np.ndarray]
 
 
 class Demodulator:
@@ -73,7 +82,7 @@ class Demodulator:
         taps = 2 * int(np.ceil(self._span_s * sample_rate_hz / 2 - 1e-9))
         times_s = tap_times(taps, _FRACTIONS) / sample_rate_hz
         self.lowpass = self._impulse_response(times_s) / sample_rate_hz
-        self._white = self._white_noise_power()
+        self._white = NoiseSpectrum(self._white_noise_power()[np.newaxis], 1)
 
     def _impulse_response(self, time_s: np.ndarray) -> np.ndarray:
         inside = np.clip(1 - (2 * time_s / self._span_s) ** 2, 0, None)
@@ -149,10 +158,8 @@ class Demodulator:
             trace, self.lowpass, centre_hz, starts, window / self.size, self.size
         ), symbols
 
-    def noise_variance(
-        self, spectrum: NoiseSpectrum, beat_hz: float, weights: np.ndarray
-    ) -> np.ndarray:
-        """Return E|x + jp|^2 in V^2 that this noise gives each subcarrier at the given beat.
+    def noise_reader(self, beat_hz: float, weights: np.ndarray) -> NoiseReader:
+        """Return what gives each subcarrier's E|x + jp|^2 in V^2 from a spectrum, at this beat.
 
         The detectors are summed with `weights`, shape (detectors, subcarriers); their noises are
         independent.
@@ -160,7 +167,10 @@ class Demodulator:
         shift = (beat_hz - self.lo_offset_hz) / self.plan.spacing_hz
         columns = 2 * (self.plan.bins - self.plan.centre_bin)
         ramp = np.exp(-4j * np.pi * fft.fftfreq(2 * self.size) * shift)
-        shifted = fft.fft(fft.ifft([self._white, *spectrum.power]) * ramp).real[:, columns]
+
+        def shifted(spectrum: NoiseSpectrum) -> np.ndarray:
+            return fft.fft(spectrum.correlation * ramp).real[:, columns]
+
         # The filter follows the beat, so its own ripple must not move with the noise.
-        each = shifted[1:] / shifted[0] * self._white[columns]
-        return np.sum(np.abs(weights) ** 2 * each, axis=0)
+        scale = np.abs(weights) ** 2 * self._white.power[:, columns] / shifted(self._white)
+        return functools.cache(lambda spectrum: np.sum(scale * shifted(spectrum), axis=0))

@@ -147,7 +147,7 @@ def _peak(correlation: np.ndarray, symbol: int, last: int) -> float:
     power = np.empty(correlation.size)
     for index in range(power.size):
         power[index] = correlation[index].real ** 2 + correlation[index].imag ** 2
-    peak = _highest(power, np.int64(0), power.size - 1)
+    peak = _highest(power, 0, power.size - 1)
     floor = _floor(power[max(peak - 4 * symbol, 0) : peak + 4 * symbol])
     if not (0 < peak <= last and power[peak] > _PREAMBLE_THRESHOLD * floor):
         return np.nan

@@ -4,8 +4,8 @@ import numpy as np
 
 from calibration.estimation.channel import FrameSums, Ratios
 from calibration.estimation.moments import Moments
-from calibration.estimation.noise import NoiseLedger, NoiseReader
-from calibration.modem.demodulator import NoiseSpectrum
+from calibration.estimation.noise import NoiseLedger
+from calibration.modem.demodulator import NoiseReader, NoiseSpectrum
 
 
 class Account:

@@ -1,6 +1,5 @@
 """Taking in records one by one, in constant memory."""
 
-import functools
 import math
 from dataclasses import astuple
 
@@ -137,11 +136,7 @@ class Analysis:
         # The dark noise cancels in xi. What does depend on it is withheld, here and in `estimate`.
         floor = self.dark or NoiseSpectrum(np.zeros_like(self.shot.power), 1)
         frame = self.latest = frame or Frame.of(self.setup.plan, record, reception)
-        read = functools.partial(
-            self.front_end.receiver.demodulator.noise_variance,
-            beat_hz=frame.lock.beat_hz,
-            weights=frame.weights,
-        )
+        read = self.front_end.receiver.demodulator.noise_reader(frame.lock.beat_hz, frame.weights)
         self.locked += 1
         self.lock_sums += astuple(frame.lock)
         if mismatch := frame.mismatch:

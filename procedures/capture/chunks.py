@@ -1,4 +1,6 @@
-"""Reading a large chunk past HDF5's own checksum, which is slow and lets no other thread read."""
+"""Reading a chunk past HDF5's own checksum and conversions, which are slow and hold up other threads."""
+
+import math
 
 import h5py
 import numpy as np
@@ -30,7 +32,7 @@ def read_chunk(dataset: h5py.Dataset, number: int) -> tuple[np.ndarray, bool]:
     Raise `ValueError` if it fails its checksum.
     """
     shape = dataset.shape[1:]
-    stored = np.empty(np.prod(shape) * dataset.dtype.itemsize + 4, np.uint8)
+    stored = np.empty(math.prod(shape) * dataset.dtype.itemsize + 4, np.uint8)
     skipped, found = dataset.id.read_direct_chunk((number, *(0,) * len(shape)), out=stored)
     first, second = _sums(stored[:-4].view("<u2"))
     # HDF5 reads the words big-endian, which multiplies both sums by 256.
@@ -42,4 +44,4 @@ def read_chunk(dataset: h5py.Dataset, number: int) -> tuple[np.ndarray, bool]:
         or (256 * second - high) % _MODULUS
     ):
         raise ValueError("checksum")
-    return stored[:-4].view(dataset.dtype).reshape(shape), not first
+    return stored[:-4].view(dataset.dtype).reshape(shape)[()], not first

@@ -25,7 +25,6 @@ from procedures.records import Kind, Reception, Record, Sent, Setup
 _KINDS = {kind.value: kind for kind in Kind}
 _MAX_SETUP_BYTES = 2**22
 _MAX_LOG_BYTES = 2**28
-_LARGE = "adc/codes", "alice/symbols", "bob/quadratures"
 
 
 class DamagedRecord(Exception):
@@ -226,11 +225,7 @@ class Capture:
         if math.prod(stored.chunks) * stored.dtype.itemsize > self._bytes:
             raise DamagedRecord(f"{layout.DAMAGED}/{name} is missing")
         try:
-            if name in _LARGE:
-                entry, is_zero = read_chunk(stored, number)
-            else:
-                entry = stored[number]
-                is_zero = not (may_be_zero or entry.any())
+            entry, is_zero = read_chunk(stored, number)
         except hdf5.FAULTS as error:
             raise DamagedRecord(f"{layout.DAMAGED}/{name} fails its checksum") from error
         # Zeros pass Fletcher's checksum, and are what a hole or a lost end reads as.

@@ -145,3 +145,15 @@ def test_a_capture_can_be_open_twice(quick_run):
         with open_capture(quick_run.capture) as second:
             second.refresh()
             assert second.record(6).time_s == first.record(6).time_s > 0
+
+
+def test_the_result_does_not_depend_on_the_threads(quick_run):
+    for threads in (1, 2, 5):
+        assert reprocess(quick_run.capture, threads=threads).as_json() == quick_run.as_json()
+
+
+def test_the_wrong_sideband_is_not_taken_for_loss(tmp_path):
+    """A phase bias one V_pi off, and an image strong enough to lock to."""
+    settings = {"modulator.bias_v": (4.1, 7.3, 14.7), "simulation.iq_gain_error": 0.3}
+    with pytest.raises(RunError, match="other sideband"):
+        run(quick_bench(settings), tmp_path / "run.h5", seed=1)

@@ -17,6 +17,7 @@ from instruments.simulated import channel
 from procedures import InputError, open_capture, reprocess
 from procedures.bench.loading import with_settings
 from procedures.capture import layout
+from procedures.capture.chunks import read_chunk
 from procedures.capture.recovery import recover
 from procedures.capture.writer import CaptureWriter
 from procedures.viewing import view_of
@@ -303,3 +304,19 @@ def test_a_capture_without_codes_is_recovered_too(tmp_path):
     assert [lost.record for lost in done.damaged] == [0]
     assert reprocess(path).measured
     assert numbers(reprocess(done.capture)) == numbers(reprocess(path))
+
+
+@pytest.mark.parametrize("size", [1, 255, 256, 257, 70_001])
+def test_our_checksum_is_hdf5s(tmp_path, size):
+    rows = np.stack([np.random.default_rng(size).integers(0, 2**16, size), np.full(size, 65535)])
+    with h5py.File(tmp_path / "sums.h5", "w") as file:
+        stored = file.create_dataset(
+            "rows", data=rows.astype("<u2"), chunks=(1, size), fletcher32=True
+        )
+        for number, row in enumerate(rows):
+            assert np.array_equal(read_chunk(stored, number)[0], row)
+        spoilt = bytearray(stored.id.read_direct_chunk((0, 0))[1])
+        spoilt[size] ^= 4
+        stored.id.write_direct_chunk((0, 0), spoilt)
+        with pytest.raises(ValueError, match="checksum"):
+            read_chunk(stored, 0)
