@@ -65,13 +65,13 @@ class World:
             self._ticks_s += duration_s
             return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))
 
-    def _transmission(self, volts: np.ndarray, incident: float = 1.0) -> np.ndarray:
+    def _transmission(self, volts: np.ndarray) -> np.ndarray:
         bias_v = np.array([self.supply_v.get(c, 0.0) for c in self.hardware.bias_channels])
         if bias_v.size:
             bias_v -= self.truth.bias_drift_v_per_s * self.clock()
         else:
             bias_v = np.array(self.truth.bias_points_v) + _CONTROLLER_ERROR_V
-        return modulate(volts, bias_v, self.truth, self.hardware, incident)
+        return modulate(volts, bias_v, self.truth, self.hardware)
 
     def _full_power_w(self) -> float:
         """Return the power at the meter if the modulator passed everything."""
@@ -109,11 +109,12 @@ class World:
         field = None
         # Far outside the detector's band, the beat would only alias.
         if scale and lo.power_w and abs(beat_hz) < 3 * hardware.detector_bandwidth_hz:
-            field = self._transmission(drive.volts, scale)
+            field = self._transmission(drive.volts)
+            field *= scale
             channel.disturb(field, drive.rate_hz, time_s, truth, hardware, rng)
             if truth.fade_db:
                 field *= channel.fade(truth, time_s)
-        idle = self._transmission(_SILENCE.volts[:, :1], scale)
+        idle = scale * self._transmission(_SILENCE.volts[:, :1])
         light = Light(
             field, idle, drive.looped, drive.rate_hz, beat_hz, lo_angle, lo_power_w, photon_j
         )

@@ -92,8 +92,8 @@ def test_modulator(rng, size_v, bias_error_v):
     offsets = bias_error_v / np.array(HARDWARE.bias_v_pi)
     swing = HARDWARE.drive_gain * np.array([[1], [1 + truth.iq_gain_error]]) * drive
     i, q = np.sin(np.pi / 2 * (swing + offsets[:2, None])) + 1e-4j
-    plain = 3 * (i + np.exp(1j * np.pi * (0.5 + offsets[2])) * q) / 2
-    found = modulate(drive, np.add(truth.bias_points_v, bias_error_v), truth, HARDWARE, 3.0)
+    plain = (i + np.exp(1j * np.pi * (0.5 + offsets[2])) * q) / 2
+    found = modulate(drive, np.add(truth.bias_points_v, bias_error_v), truth, HARDWARE)
     assert np.abs(found[0] + 1j * found[1] - plain).max() < 2e-6 * np.abs(plain).max()
 
 
