@@ -66,24 +66,33 @@ def first_dropout(amplitude: np.ndarray) -> float:
 
 
 @inner
-def _spread(phase: np.ndarray, lag: int) -> float:
-    """Return var(phase[i + lag] - phase[i])."""
-    later, total, squares = phase[lag:], 0.0, 0.0
-    for index in range(later.size):
-        step = later[index] - phase[index]
-        total, squares = total + step, squares + step * step
-    return squares / later.size - (total / later.size) ** 2
+def _spread(sums: np.ndarray, span: int) -> float:
+    """Return the mean square step between the means of adjoining spans, from running sums."""
+    total, count = 0.0, 0
+    for index in range(0, sums.size - 2 * span, max(span // 4, 2)):
+        step = sums[index + 2 * span] - 2 * sums[index + span] + sums[index]
+        total, count = total + step * step, count + 1
+    return total / (count * span * span)
 
 
 @inner
-def _walk(phase: np.ndarray, reading: float) -> float:
-    """Return the random walk per point, from the growth of the spread with the lag."""
-    lag, spread = 2, _spread(phase, 2)
+def _walk(phase: np.ndarray, reading: float, sums: np.ndarray) -> float:
+    """Return the walk q per point. Spans of m points have the spread 2 r / m + 2 q m / 3.
+
+    Two spans eliminate r. The shortest at which the walk stands out gives the most samples of it.
+    """
+    total = 0.0
+    for index in range(phase.size):
+        total += phase[index]
+        sums[index] = total
+    span, spread = 2, _spread(sums, 2)
     while True:
-        wider = _spread(phase, 2 * lag)
-        if wider - spread > 2 * reading or 32 * lag > phase.size:
-            return max((wider - spread) / lag, reading / phase.size**2)
-        lag, spread = 2 * lag, wider
+        wider = _spread(sums, 2 * span)
+        walk, resolved = (wider - spread / 2) / span, reading / span**2
+        if walk > 2 * resolved or 32 * span > phase.size:
+            # Smoothing too much costs far more than smoothing too little.
+            return max(walk, resolved / 4)
+        span, spread = 2 * span, wider
 
 
 @inner
@@ -107,11 +116,11 @@ def smooth(phase: np.ndarray, reading: float, walk: float) -> tuple[float, float
     late = phase[2 * third : 3 * third].mean()
     slope, curve = (late - early) / 2, (late + early) / 2 - middle
     _add_parabola(phase, -middle, -slope, -curve)
+    gains, settled = np.empty(size), 0
     if np.isnan(walk):
-        walk = _walk(phase, reading)
+        walk = _walk(phase, reading, gains)
 
     # The gains soon settle, and then need no division.
-    gains, settled = np.empty(size), 0
     gains[0] = 1.0
     while settled < size - 1 and not (
         settled and gains[settled] > gains[settled - 1] * (1 - 1e-12)

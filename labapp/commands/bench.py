@@ -86,6 +86,7 @@ def simulate(
     from procedures.files import create
 
     loaded = simulation.as_simulated(load_bench(bench), settings or ())
+    console.note("Compiling kernels (slow only the first time)")
     with contextlib.closing(simulation.simulate(loaded, first_port=port)) as served:
         if output is not None:
             with create(output) as target:

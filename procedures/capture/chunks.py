@@ -1,4 +1,4 @@
-"""Reading a chunk past HDF5's own checksum and conversions, which are slow and hold up other threads."""
+"""Reading and writing chunks past HDF5's own checksum, which is slow and holds up other threads."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 
 from calibration.jit import kernel
 
+_LARGE_BYTES = 2**16  # from here on, our own checksum saves time in writing
 _MODULUS = 65535
 _WORDS = 256  # whose weighted sum still fits 32 bits
 
@@ -34,14 +35,26 @@ def read_chunk(dataset: h5py.Dataset, number: int) -> tuple[np.ndarray, bool]:
     shape = dataset.shape[1:]
     stored = np.empty(math.prod(shape) * dataset.dtype.itemsize + 4, np.uint8)
     skipped, found = dataset.id.read_direct_chunk((number, *(0,) * len(shape)), out=stored)
-    first, second = _sums(stored[:-4].view("<u2"))
-    # HDF5 reads the words big-endian, which multiplies both sums by 256.
-    low, high = stored[-4:].view("<u2").tolist()
-    if (
-        skipped
-        or len(found) != stored.size
-        or (256 * first - low) % _MODULUS
-        or (256 * second - high) % _MODULUS
-    ):
+    expected = checksum(stored[:-4])
+    if skipped or len(found) != stored.size or expected.tobytes() != stored[-4:].tobytes():
         raise ValueError("checksum")
-    return stored[:-4].view(dataset.dtype).reshape(shape)[()], not first
+    return stored[:-4].view(dataset.dtype).reshape(shape)[()], not expected.any()
+
+
+def checksum(data: np.ndarray) -> np.ndarray:
+    """Return the four bytes that HDF5's Fletcher filter appends to an even number of bytes."""
+    first, second = _sums(data.view("<u2"))
+    # HDF5 reads the words big-endian, and keeps a sum of zero for a chunk of zeros.
+    sums = [(256 * value - 1) % 65535 + 1 if first else 0 for value in (first, second)]
+    return np.array(sums, "<u2").view(np.uint8)
+
+
+def write_chunk(dataset: h5py.Dataset, number: int, values: np.ndarray) -> None:
+    """Set `dataset[number]`, which is one chunk."""
+    if values.nbytes < _LARGE_BYTES or values.shape != dataset.shape[1:]:
+        dataset[number] = values
+        return
+    stored = np.empty(values.size * dataset.dtype.itemsize + 4, np.uint8)
+    stored[:-4].view(dataset.dtype).reshape(values.shape)[:] = values
+    stored[-4:] = checksum(stored[:-4])
+    dataset.id.write_direct_chunk((number, *(0,) * values.ndim), stored)

@@ -18,14 +18,13 @@ import h5py
 import numpy as np
 
 from procedures.capture import layout
-from procedures.capture.chunks import _sums
+from procedures.capture.chunks import write_chunk
 from procedures.errors import InputError, RunError
 from procedures.files import create
 from procedures.plain import plain
 from procedures.records import Kind, Reception, Record, Setup
 
 _SPARE_BYTES = 2**24
-_LARGE_BYTES = 2**16  # from here on, our own checksum saves time
 _HEADER_BYTES = 2**16  # room for what precedes the first record, but for codebooks
 
 
@@ -42,25 +41,6 @@ def check_space(path: Path, needed_bytes: int) -> None:
             f"{path} needs about {needed_bytes / 1e6:.0f} MB, and {free / 1e6:.0f} MB are free; make "
             "room, record fewer frames or set run.store_raw=false."
         )
-
-
-def checksum(data: np.ndarray) -> np.ndarray:
-    """Return the four bytes that HDF5's Fletcher filter appends to an even number of bytes."""
-    first, second = _sums(data.view("<u2"))
-    # HDF5 reads the words big-endian, and keeps a sum of zero for a chunk of zeros.
-    sums = [(256 * value - 1) % 65535 + 1 if first else 0 for value in (first, second)]
-    return np.array(sums, "<u2").view(np.uint8)
-
-
-def _write_row(dataset: h5py.Dataset, number: int, values: np.ndarray) -> None:
-    """Set `dataset[number]`, which is one chunk. HDF5's own checksum is slower than the disk."""
-    if values.nbytes < _LARGE_BYTES or values.shape != dataset.shape[1:]:
-        dataset[number] = values
-        return
-    stored = np.empty(values.size * dataset.dtype.itemsize + 4, np.uint8)
-    stored[:-4].view(dataset.dtype).reshape(values.shape)[:] = values
-    stored[-4:] = checksum(stored[:-4])
-    dataset.id.write_direct_chunk((number, *(0,) * values.ndim), stored)
 
 
 def _create_hdf5(path: Path, header_bytes: int) -> h5py.File:
@@ -195,7 +175,7 @@ class CaptureWriter:
             for name, dataset in self._arrays.items():
                 dataset.resize(self.records + 1, axis=0)
                 if (values := entries.get(name)) is not None:
-                    _write_row(dataset, self.records, values)
+                    write_chunk(dataset, self.records, values)
         with self._writing():
             self._index.resize(self.records + 1, axis=0)
             self._index[self.records] = row

@@ -112,10 +112,16 @@ def test_the_smoother_is_the_least_squares_walk(walk):
     assert slope == pytest.approx((parabola[-1] - parabola[0]) / 299)
 
 
-def test_the_walk_is_measured():
+@pytest.mark.parametrize("walk", [2e-5, 2e-4, 1e-2])
+def test_the_walk_is_measured_in_every_frame(walk):
+    """The first is the default bench. A walk wrong by a factor of 1.5 adds 2% to the error."""
     rng = np.random.default_rng(2)
-    phase = rng.normal(0, 0.02, 200_000).cumsum() + rng.normal(0, 0.1, 200_000)
-    assert smooth(phase, 0.01, np.nan)[1] == pytest.approx(4e-4, rel=0.1)
+    frames = (
+        rng.normal(0, walk**0.5, 64_000).cumsum() + rng.normal(0, 0.1, 64_000) for _ in range(200)
+    )
+    found = np.array([smooth(phase, 0.01, np.nan)[1] for phase in frames]) / walk
+    assert 1 / 1.5 < found.min() < found.max() < 1.5
+    assert found.mean() == pytest.approx(1, abs=0.03)
 
 
 def test_a_dropout_is_placed():

@@ -274,7 +274,11 @@ def test_every_plot_draws_and_markup_stays_text(window, until, tmp_path):
     until(lambda: window.view.statistic is not None and ("Note", MARKUP) in window.summary.rows)
     for name, plot in window.docks.plots.items():
         window.docks.docks[name].raise_()
-        until(lambda plot=plot: plot.chart.title)
+        until(
+            lambda plot=plot: (
+                plot.isVisible() and not window.docks.stale(window.view) and plot.chart.title
+            )
+        )
         assert plot.chart.is_empty == (name in ("ADC", "Key rate", "Key history")), name
     assert "<i>run.h5" in window.source.text()
     assert window.source.textFormat() == QtCore.Qt.PlainText
