@@ -22,7 +22,8 @@ from procedures.analysis.trail import Trail
 from procedures.base import COMPILING, BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
-from procedures.capture.writer import CaptureWriter, checksum
+from procedures.capture.chunks import checksum
+from procedures.capture.writer import CaptureWriter
 from procedures.errors import NoLock, RunError
 from procedures.files import check_new
 from procedures.records import Kind, Reception, Record, Sent, Setup

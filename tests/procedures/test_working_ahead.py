@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from instruments.errors import LinkError
 from procedures.bench.layout import frame_plan
-from procedures.capture.writer import checksum
+from procedures.capture.chunks import checksum
 from procedures.records import Kind
 from procedures.steps import Steps
 from tests.support import quick_bench
