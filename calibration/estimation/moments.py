@@ -1,6 +1,7 @@
 """The sums over symbols from which every sub-channel estimate follows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,23 +22,7 @@ class Moments:
     @classmethod
     def of(cls, sent: np.ndarray, received: np.ndarray) -> "Moments":
         """Sum arrays of shape (symbols, sub-channels) over the symbols."""
-        return cls.between(sent, received, np.array([0, len(sent)]))[0]
-
-    @classmethod
-    def between(cls, sent: np.ndarray, received: np.ndarray, edges: np.ndarray) -> list["Moments"]:
-        """Sum the symbols from each edge to the next."""
-        if sent.ndim != 2 or sent.shape != received.shape:
-            raise ValueError(
-                f"Sent and received symbols need one shape (symbols, sub-channels), "
-                f"not {sent.shape} and {received.shape}."
-            )
-        single = sent.dtype == received.dtype == np.complex64
-        kind, part = (np.complex64, np.float32) if single else (np.complex128, np.float64)
-        a, y = (np.ascontiguousarray(values, kind).view(part) for values in (sent, received))
-        energy, cross, power, is_finite = _sums(a, y, edges)
-        if not is_finite:
-            raise ValueError("The symbols hold NaN or infinity; leave those symbols out.")
-        return list(map(cls, np.diff(edges).tolist(), energy, cross, power))
+        return Spans.of(sent, received, np.array([0, len(sent)])).total(slice(None))
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(
@@ -66,6 +51,34 @@ class Moments:
     def gain_variance(self) -> np.ndarray:
         """E|S - h|^2 = N0 / E; infinite where unlit."""
         return np.where(self.lit, self.noise / np.where(self.lit, self.energy, 1), np.inf)
+
+
+class Spans(NamedTuple):
+    """The moments of the symbols from each edge to the next, one row for each span."""
+
+    counts: np.ndarray
+    energy: np.ndarray
+    cross: np.ndarray
+    power: np.ndarray
+
+    @classmethod
+    def of(cls, sent: np.ndarray, received: np.ndarray, edges: np.ndarray) -> "Spans":
+        if sent.ndim != 2 or sent.shape != received.shape:
+            raise ValueError(
+                f"Sent and received symbols need one shape (symbols, sub-channels), "
+                f"not {sent.shape} and {received.shape}."
+            )
+        single = sent.dtype == received.dtype == np.complex64
+        kind, part = (np.complex64, np.float32) if single else (np.complex128, np.float64)
+        a, y = (np.ascontiguousarray(values, kind).view(part) for values in (sent, received))
+        energy, cross, power, is_finite = _sums(a, y, edges)
+        if not is_finite:
+            raise ValueError("The symbols hold NaN or infinity; leave those symbols out.")
+        return cls(edges[1:] - edges[:-1], energy, cross, power)
+
+    def total(self, spans: slice) -> Moments:
+        count, energy, cross, power = (np.add.reduce(each[spans]) for each in self)
+        return Moments(int(count), energy, cross, power)
 
 
 @kernel

@@ -6,6 +6,8 @@ those of its imaginary part. `mixer` checks the arguments and gives the equation
 """
 
 import cmath
+import functools
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -53,17 +55,18 @@ class Work(NamedTuple):
     third: np.ndarray
 
 
-def aligned(size: int) -> np.ndarray:
-    """Return room for float32. A vector that straddles two cache lines loads half as fast."""
-    memory = np.empty(size + LANES, np.float32)
-    skip = -memory.__array_interface__["data"][0] % 64 // 4
-    return memory[skip : skip + size]
-
-
 def workspace(taps: int, points: int) -> Work:
+    """Return this thread's room."""
+    return _workspace(threading.get_ident(), taps, points)
+
+
+@functools.lru_cache(maxsize=32)
+def _workspace(_thread: int, taps: int, points: int) -> Work:
     tile, size = (_TILE_SAMPLES + 2 * (taps + _GATHERED)) * LANES, points * _POINT
-    memory = aligned(tile + 3 * size)
-    first, second, third = memory[tile:].reshape(3, size)
+    memory = np.empty(LANES + tile + 3 * size, np.float32)
+    # A vector that straddles two cache lines loads half as fast.
+    memory = memory[-memory.ctypes.data % 64 // 4 :]
+    first, second, third = memory[tile : tile + 3 * size].reshape(3, size)
     return Work(
         memory[:tile], np.empty(LANES, np.int64), np.zeros((3, LANES)), first, second, third
     )

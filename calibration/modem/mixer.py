@@ -145,7 +145,7 @@ def mean_power(
             np.zeros((2, size, LANES), np.float32),
         )
         kernels.add_power(job._replace(starts=part), work, steady, _roots(size), sums)
-        power += sums.sum(axis=2)
+        power += np.einsum("ijk->ij", sums)
     return power.T.ravel() / len(starts)
 
 

@@ -75,7 +75,11 @@ class Receiver:
                 f"the frame is cut short: the trace holds {(trace.codes.size - start) / rate_hz:.4g}"
                 f" s of its {plan.duration_s:.4g} s; record for longer"
             )
-        self._tones.check_sideband(trace, max(int(start + guard), 0), probe)
+        if probe.is_image:  # it would read as great loss
+            raise Rejected(
+                "the signal is on the other sideband; swap I and Q, find the bias with "
+                "`labapp bias`, or put the LO below the signal laser"
+            )
         hop = tone_hop(plan, probe.snr_per_s, rate_hz)
         count = int((last - first) / hop) - 1
         tones = [extract_tone(t, probe.frequency_hz, int(first) + hop, hop, count) for t in traces]
@@ -91,7 +95,7 @@ class Receiver:
             phase_error_rad=float(np.sqrt(laser.error_variance)),
         )
         each = [self.demodulator.quadratures(t, start, ratio, beat_hz, laser.track) for t in traces]
-        nodes = np.linspace(0, laser.track.phase.size - 1, PHASE_POINTS).astype(int)
+        nodes = np.arange(PHASE_POINTS) * (laser.track.phase.size - 1) // (PHASE_POINTS - 1)
         steady = 2 * np.pi * laser.frequency_hz * hop / rate_hz * nodes
         phase = laser.track.phase[nodes] - steady
         return (

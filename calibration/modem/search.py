@@ -12,7 +12,7 @@ from calibration.lanes import LANES
 from calibration.modem.demodulator import Demodulator
 from calibration.modem.frame import FramePlan
 from calibration.modem.mixer import line_powers, mix_down
-from calibration.modem.trace import Rejected, Trace
+from calibration.modem.trace import Trace
 from calibration.modem.tracking import MAX_CLOCK_ERROR, extract_tone, tone_hop
 from calibration.modem.transmitter import ofdm_field
 
@@ -31,6 +31,7 @@ class Probe:
     position: int
     frequency_hz: float
     snr_per_s: float
+    is_image: bool  # of stronger tones on the other sideband
 
 
 class ToneSearch:
@@ -47,7 +48,7 @@ class ToneSearch:
         self.stride = max(self.size, int(plan.duration_s * sample_rate_hz / 4))
         self._window = np.hanning(self.size).astype(np.float32)
         self._bin_hz = sample_rate_hz / self.size
-        self._tones_hz = np.array([plan.phase_tone_hz, plan.clock_tone_hz])
+        self._tones_hz = plan.phase_tone_hz, plan.clock_tone_hz
         spacing = (plan.clock_tone_hz - plan.phase_tone_hz) / self._bin_hz
         self._slack = 1 + round(abs(spacing) * MAX_CLOCK_ERROR)
         self._margin = _FLOOR_BINS + self._slack
@@ -56,27 +57,30 @@ class ToneSearch:
         around = np.arange(nominal - reach, nominal + reach + 1)
         self._bins = np.r_[around, around + round(spacing)]
 
-    def probe(self, trace: Trace, position: int) -> Probe | None:
+    def probe(self, trace: Trace, position: int, earlier: Probe | None = None) -> Probe | None:
+        """With an `earlier` probe of the same tones, this one also looks at their mirror images."""
         if not 0 <= position <= trace.codes.size - self.size:
             return None
-        power = line_powers(trace, position, self._window, self._bins).reshape(2, -1)
-        line, snr = _strongest_pair(power, self._margin, self._slack)
+        bins = self._bins
+        if earlier:
+            beat_hz = earlier.frequency_hz - self._tones_hz[0]
+            lines = [
+                round((beat_hz + side * hz) / self._bin_hz)
+                for side in (1, -1)
+                for hz in self._tones_hz
+            ]
+            bins = np.concatenate([bins, [line + near for line in lines for near in range(-5, 6)]])
+        power = line_powers(trace, position, self._window, bins)
+        line, snr = _strongest_pair(
+            power[: self._bins.size].reshape(2, -1), self._margin, self._slack
+        )
         if not snr > 0:
             return None
-        return Probe(position, float(self._bins[0] + line) * self._bin_hz, snr * self._bin_hz)
-
-    def check_sideband(self, trace: Trace, position: int, probe: Probe) -> None:
-        """A lock to the modulator's weak image would read as great loss."""
-        beat_hz = probe.frequency_hz - self._tones_hz[0]
-        lines_hz = np.r_[beat_hz + self._tones_hz, beat_hz - self._tones_hz]
-        bins = np.rint(lines_hz / self._bin_hz).astype(int)[:, None] + np.arange(-3, 4)
-        power = line_powers(trace, position, self._window, bins.ravel())
-        own, mirrored = power.reshape(2, 2, -1).sum(axis=2)
-        if (mirrored > 4 * own).all():
-            raise Rejected(
-                "the signal is on the other sideband; swap I and Q, find the bias with "
-                "`labapp bias`, or put the LO below the signal laser"
-            )
+        is_image = False
+        if earlier:
+            own, mirrored = power[self._bins.size :].reshape(2, 2, -1).sum(axis=2).tolist()
+            is_image = all(other > 4 * mine for mine, other in zip(own, mirrored, strict=True))
+        return Probe(position, float(bins[0] + line) * self._bin_hz, snr * self._bin_hz, is_image)
 
     def shows_tones(self, trace: Trace) -> bool:
         """Return whether the tones are on, by a probe in the middle of every half frame."""
@@ -89,9 +93,9 @@ class ToneSearch:
         for position in range(0, trace.codes.size, self.stride):
             if probe := self.probe(trace, position):
                 # The tones may have begun inside this stretch; then the next sees them whole.
-                following = self.probe(trace, position + self.size)
-                if following and following.snr_per_s > probe.snr_per_s:
-                    probe = Probe(position, following.frequency_hz, following.snr_per_s)
+                if following := self.probe(trace, position + self.size, probe):
+                    best = max(probe, following, key=lambda each: each.snr_per_s)
+                    probe = Probe(position, best.frequency_hz, best.snr_per_s, following.is_image)
                 yield probe
 
 

@@ -1,5 +1,7 @@
 """The kernels of phase tracking. Phases are in radians, one for each point of a tone."""
 
+import cmath
+
 import numpy as np
 
 from calibration.jit import inner, kernel
@@ -45,21 +47,23 @@ def with_ramp(phase: np.ndarray, first: float, step: float) -> np.ndarray:
 
 
 @kernel
-def _block_sizes(parts: np.ndarray) -> np.ndarray:
-    blocks = np.empty(parts.size // (2 * _DROPOUT_POINTS), np.float32)
+def _block_sizes(parts: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Return the summed sizes of each few points, and the least and the greatest of those."""
+    sizes = np.empty(parts.size // 2, np.float32)
+    for index in range(sizes.size):
+        sizes[index] = np.sqrt(parts[2 * index] ** 2 + parts[2 * index + 1] ** 2)
+    blocks, low, high = np.zeros(sizes.size // _DROPOUT_POINTS, np.float32), np.inf, 0.0
     for block in range(blocks.size):
-        total = np.float32(0)
         for point in range(_DROPOUT_POINTS):
-            at = 2 * (block * _DROPOUT_POINTS + point)
-            total += np.sqrt(parts[at] * parts[at] + parts[at + 1] * parts[at + 1])
-        blocks[block] = total
-    return blocks
+            blocks[block] += sizes[block * _DROPOUT_POINTS + point]
+        low, high = min(low, blocks[block]), max(high, blocks[block])
+    return blocks, low, high
 
 
 def first_dropout(amplitude: np.ndarray) -> float:
     """Return the share of the points before the tone first falls under half its top; or -1."""
-    blocks = _block_sizes(amplitude.view(np.float32))
-    if blocks.min() >= 0.45 * blocks.max():
+    blocks, low, high = _block_sizes(amplitude.view(np.float32))
+    if low >= 0.45 * high:
         return -1.0
     weak = blocks < 0.45 * np.quantile(blocks, 0.98)
     return float(weak.argmax() / weak.size) if weak.any() else -1.0
@@ -141,3 +145,46 @@ def smooth(phase: np.ndarray, reading: float, walk: float) -> tuple[float, float
         phase[index] = estimate
     _add_parabola(phase, middle, slope, curve)
     return (slope + curve * (size - 3 * third) / third) / third, walk
+
+
+@kernel
+def group_means(values: np.ndarray, group: int, count: int) -> np.ndarray:
+    means = np.zeros(count, np.complex128)
+    for index in range(count):
+        for member in range(group):
+            means[index] += values[index * group + member] * (1 / group)
+    return means
+
+
+@kernel
+def steady_turn(
+    points: np.ndarray, spectrum: np.ndarray, reach: float, segments: int
+) -> tuple[float, float, float]:
+    """Return a tone's turns per point, within +-reach, from its padded spectrum and a fitted line.
+
+    Also return the standard error of a segment's angle, and the furthest one from the line.
+    """
+    size, best, length = spectrum.size, 0, points.size // segments
+    furthest = min(int(reach * size), size // 2 - 1)
+    for line in range(-furthest, furthest + 1):
+        new, old = spectrum[line], spectrum[best]
+        if new.real**2 + new.imag**2 > old.real**2 + old.imag**2:
+            best = line
+    means, step = np.zeros(segments, np.complex128), cmath.rect(1.0, -2 * np.pi * best / size)
+    turn, total, previous, noise = 1 + 0j, 0j, points[0], 0.0
+    for index in range(points.size):
+        value = points[index] * turn
+        means[index // length] += value
+        # Differences of neighbours see the noise, but not a drift of the tone itself.
+        noise += ((value - previous) * (value - previous).conjugate()).real / (2 * points.size - 2)
+        turn, total, previous = turn * step, total + value, value
+    angles, middle, mean, slope = np.empty(segments), (segments - 1) / 2, 0.0, 0.0
+    for segment in range(segments):
+        angles[segment] = cmath.phase(means[segment] * total.conjugate())
+        mean += angles[segment] / segments
+        slope += angles[segment] * (segment - middle) * 12 / (segments**3 - segments)
+    wander = 0.0
+    for segment in range(segments):
+        wander = max(wander, abs(angles[segment] - mean - slope * (segment - middle)))
+    stderr = (noise / (2 * length)) ** 0.5 * points.size / abs(total)
+    return best / size + slope / (2 * np.pi * length), stderr, wander

@@ -10,7 +10,14 @@ from scipy import fft
 
 from calibration.modem.frame import FramePlan
 from calibration.modem.mixer import PhaseTrack, mix_down, tap_times
-from calibration.modem.smoothing import first_dropout, smooth, unwrapped_phase, with_ramp
+from calibration.modem.smoothing import (
+    first_dropout,
+    group_means,
+    smooth,
+    steady_turn,
+    unwrapped_phase,
+    with_ramp,
+)
 from calibration.modem.trace import Rejected, Trace
 
 MAX_CLOCK_ERROR = 150e-6
@@ -42,9 +49,9 @@ class Tone:
 
 def tone_hop(plan: FramePlan, snr_per_s: float, sample_rate_hz: float) -> int:
     """Return the samples per tracked point: as few as the tone's strength and neighbours allow."""
-    gap_hz = np.abs(plan.frequencies_hz - plan.phase_tone_hz).min()
+    gap_hz = plan.phase_tone_hz - (plan.first_bin + plan.subcarriers - 1) * plan.spacing_hz
     hop_s = min(max(1.6 / gap_hz, _POINT_SNR / snr_per_s), 8 * plan.symbol_s)
-    return 8 * int(np.ceil(hop_s * sample_rate_hz / 8))
+    return 8 * math.ceil(hop_s * sample_rate_hz / 8)
 
 
 @functools.lru_cache(maxsize=16)
@@ -131,29 +138,14 @@ def clock_ratio(trace: Trace, plan: FramePlan, laser: LaserPhase) -> float:
     frequency_hz = laser.frequency_hz + spacing_hz
     beat = extract_tone(trace, frequency_hz, origin, hop, phase.size, expected).amplitude
 
-    group = int(np.clip(rate_hz / hop / (8 * reach_hz), 1, beat.size // _CLOCK_SEGMENTS))
-    length = beat.size // group // _CLOCK_SEGMENTS
-    points = beat[: _CLOCK_SEGMENTS * length * group].reshape(-1, group).mean(axis=1)
-    point_s = group * hop / rate_hz
-    frequencies = fft.fftfreq(fft.next_fast_len(8 * points.size), point_s)
-    strength = np.abs(fft.fft(points, frequencies.size)) * (np.abs(frequencies) <= reach_hz)
-    coarse_hz = frequencies[np.argmax(strength)]
-
-    time_s = point_s * np.arange(points.size)
-    points = (points * np.exp(-2j * np.pi * coarse_hz * time_s)).reshape(_CLOCK_SEGMENTS, -1)
-    means = points.mean(axis=1)
-    angles = np.angle(means / means.mean())
-    centres_s = time_s.reshape(_CLOCK_SEGMENTS, -1).mean(axis=1)
-    centres_s -= centres_s.mean()
-    slope = centres_s @ angles / (centres_s @ centres_s)
-    # Differences of neighbours see the noise, but not a drift of the tone itself.
-    noise = np.mean(np.abs(np.diff(points.ravel())) ** 2) / 2
-    stderr = np.sqrt(noise / (2 * length)) / np.abs(means.mean())
-    wander = np.abs(angles - angles.mean() - slope * centres_s).max()
+    group = int(max(min(rate_hz / hop / (8 * reach_hz), beat.size // _CLOCK_SEGMENTS), 1))
+    points = group_means(beat, group, beat.size // group // _CLOCK_SEGMENTS * _CLOCK_SEGMENTS)
+    point_s, spectrum = group * hop / rate_hz, fft.fft(points, 2 ** (6 * points.size).bit_length())
+    turns, stderr, wander = steady_turn(points, spectrum, reach_hz * point_s, _CLOCK_SEGMENTS)
     if stderr > 0.5 or wander > 0.1 + 6 * stderr:
         raise Rejected(
             "the timing does not hold through the frame: samples are missing, the clock tone is "
             "too weak, or the scope's and the AWG's clocks wander or differ by over "
             f"{MAX_CLOCK_ERROR * 1e6:.0f} ppm; give both one reference clock"
         )
-    return float(spacing_hz / (spacing_hz + coarse_hz + slope / (2 * np.pi)))
+    return float(spacing_hz / (spacing_hz + turns / point_s))

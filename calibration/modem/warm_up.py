@@ -4,10 +4,11 @@ import functools
 
 import numpy as np
 
+from calibration.estimation.agreement import check_agreement
 from calibration.estimation.channel import Measured
 from calibration.estimation.delay import delay_domain
 from calibration.estimation.gains import Gains
-from calibration.estimation.moments import Moments
+from calibration.estimation.moments import Moments, Spans
 from calibration.estimation.noisy_bands import noise_above_floor
 from calibration.modem.frame import FramePlan
 from calibration.modem.randomness import SymbolSource
@@ -35,4 +36,5 @@ def warm_up() -> None:
     noise.code_counts()
     noise_above_floor(Measured(np.zeros(2), np.ones(2)))
     moments = Moments.of(symbols, quadratures[0])
+    check_agreement(Spans.of(symbols, quadratures[0], np.array([0, 40, plan.rows])))
     delay_domain(Gains(moments.gain, moments.gain_variance, moments.noise))

@@ -1,8 +1,6 @@
 """One locked frame as y = h a + noise, whichever receiver took it."""
 
-import functools
 import math
-import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +8,7 @@ import numpy as np
 from calibration.estimation.agreement import check_agreement
 from calibration.estimation.hybrid import Mismatch
 from calibration.estimation.lo_phase import angle_error, measured_angle
-from calibration.estimation.moments import Moments
+from calibration.estimation.moments import Moments, Spans
 from calibration.modem.frame import FramePlan
 from calibration.modem.receiver import Lock
 from calibration.modem.trace import Rejected
@@ -61,8 +59,11 @@ class Frame:
             weights = mismatch.weights(plan.frequencies_hz + lock.beat_hz).astype(np.complex64)
             bob = outputs[0] * weights[0] + outputs[1] * weights[1]
 
-        edges = np.linspace(head, plan.rows, _AGREEMENT_SEGMENTS + 1).astype(int)
-        known, *segments = Moments.between(alice, bob, np.r_[0, edges])
-        check_agreement(known, segments)
-        body = functools.reduce(operator.add, segments)
+        edges = [
+            head + plan.data_symbols * n // _AGREEMENT_SEGMENTS
+            for n in range(_AGREEMENT_SEGMENTS + 1)
+        ]
+        spans = Spans.of(alice, bob, np.array([0, *edges]))
+        check_agreement(spans)
+        known, body = spans.total(slice(1)), spans.total(slice(1, None))
         return cls(alice, bob, weights, lock, known, body, mismatch, lo_error)

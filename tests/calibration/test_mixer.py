@@ -12,7 +12,13 @@ from calibration.modem.mixer import (
     subcarriers,
     tap_times,
 )
-from calibration.modem.smoothing import first_dropout, smooth, unwrapped_phase
+from calibration.modem.smoothing import (
+    first_dropout,
+    group_means,
+    smooth,
+    steady_turn,
+    unwrapped_phase,
+)
 from calibration.modem.trace import Rejected, Trace
 from tests.support import complex_normal
 
@@ -122,6 +128,21 @@ def test_the_walk_is_measured_in_every_frame(walk):
     found = np.array([smooth(phase, 0.01, np.nan)[1] for phase in frames]) / walk
     assert 1 / 1.5 < found.min() < found.max() < 1.5
     assert found.mean() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("turns", [-0.11, 0.0, 0.0371])
+def test_a_steady_turn_is_numpys_fitted_line(turns):
+    index = np.arange(480)
+    tone = np.exp(2j * np.pi * turns * index) + 0.1 * complex_normal(np.random.default_rng(4), 480)
+    found, stderr, wander = steady_turn(tone, np.fft.fft(tone, 4096), 0.125, 16)
+    angles = np.angle((tone * np.exp(-2j * np.pi * turns * index)).reshape(16, -1).mean(axis=1))
+    line = np.polyfit(30 * np.arange(16), angles, 1)
+    assert found == pytest.approx(turns + line[0] / (2 * np.pi), abs=1e-7)
+    assert wander == pytest.approx(
+        np.abs(angles - np.polyval(line, 30 * np.arange(16))).max(), abs=1e-3
+    )
+    assert stderr == pytest.approx(0.1 / np.sqrt(60), rel=0.1)
+    np.testing.assert_allclose(group_means(tone, 7, 60), tone[:420].reshape(60, 7).mean(axis=1))
 
 
 def test_a_dropout_is_placed():
