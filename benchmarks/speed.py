@@ -1,10 +1,11 @@
 """Print the table of docs/speed.md. It takes a few minutes, and wants two idle cores.
 
-Both sides of each ratio are timed in turn, several times, and the best time of each counts.
+Both sides of each ratio are timed in turn, round after round, and the median ratio counts.
 """
 
 import dataclasses
 import functools
+import operator
 import subprocess
 import sys
 import tempfile
@@ -30,16 +31,17 @@ PEAK = (
 )
 
 
-def best(*actions, rounds=ROUNDS):
+def timed(*actions, rounds=ROUNDS):
     times = np.empty((rounds, len(actions)))
     for turn, index in np.ndindex(times.shape):
         began = time.perf_counter()
         actions[index]()
         times[turn, index] = time.perf_counter() - began
-    return times.min(axis=0)
+    return times.T
 
 
 def row(measure, value, unit, sense, target):
+    value = np.median(value)
     met = value >= target if sense == "at least" else value <= target
     print(
         f"| {measure} | {value:.3g}{unit} | {sense} {target:g}{unit}{'' if met else ': MISSED'} |",
@@ -79,14 +81,20 @@ class InMemory:
             pass
 
 
-def receiver(short, long):
-    every, frames = InMemory(short), InMemory(long, only_frames=True)
-    one, two, unit = best(lambda: every(1), every, yardstick(every.samples))
+def receiver(long):
+    every, frames = InMemory(long), InMemory(long, only_frames=True)
+    half = yardstick(every.samples / 2)
+    one, two, unit, halves = timed(
+        lambda: every(1),
+        every,
+        yardstick(every.samples),
+        lambda: list(in_order(operator.call, [half, half], 2)),
+    )
     row("Receiver in memory, over the yardstick", two / unit, "", "at most", 0.8)
-    alone, frames_unit = best(frames, yardstick(frames.samples), rounds=7)
+    alone, frames_unit = timed(frames, yardstick(frames.samples), rounds=7)
     row("The same for frames without noise records", alone / frames_unit, "", "at most", 0.8)
     row("Two threads against one", one / two, "", "at least", 1.7)
-    return every.samples / unit, every.samples / two
+    return np.median([every.samples / unit, every.samples / two, unit / halves], axis=1)
 
 
 def command(*arguments):
@@ -95,7 +103,7 @@ def command(*arguments):
 
 def reprocessing(short, long):
     extra = reprocess(long).samples - reprocess(short).samples
-    few, many, unit = best(
+    few, many, unit = timed(
         command("reprocess", short), command("reprocess", long), yardstick(extra), rounds=7
     )
     row("`reprocess` per extra sample, over the yardstick", (many - few) / unit, "", "at most", 1.6)
@@ -125,7 +133,7 @@ def detection():
     ours = functools.partial(detect_codewords, received, gains, noise, book)
     assert np.mean(ours() != blas()) < 1e-4
     # The pause lets the BLAS threads stop spinning.
-    plain, _, fast = best(blas, lambda: time.sleep(0.2), ours)
+    plain, _, fast = timed(blas, lambda: time.sleep(0.2), ours)
     row("`detect_codewords` against BLAS and argmax", plain / fast, "", "at least", 4)
 
 
@@ -139,7 +147,7 @@ def estimation():
             np.sum(np.abs(received) ** 2, axis=0, dtype=float),
         )
 
-    plain, fast = best(numpy, lambda: Moments.of(sent, received), rounds=100)
+    plain, fast = timed(numpy, lambda: Moments.of(sent, received), rounds=100)
     row("Estimation sums against numpy", plain / fast, "", "at least", 4)
 
 
@@ -150,8 +158,8 @@ def scaling(folder, short):
     paths = [short, *(capture(f"{n}.h5", {"transmitter.subcarriers": n}) for n in (16, 1024))]
     paths.append(capture("10ms.h5", {"frame.duration_s": 1e-2, "run.frames": 4}))
     each = [InMemory(path) for path in paths]
-    default, few, many, long = best(*each, rounds=7) / [one.samples for one in each]
-    spread = max(few, default, many) / min(few, default, many)
+    default, few, many, long = timed(*each, rounds=15) / [[one.samples] for one in each]
+    spread = np.max([few, default, many], axis=0) / np.min([few, default, many], axis=0)
     row(
         "Time per sample at 16, 128 and 1024 sub-channels, most over least",
         spread,
@@ -159,12 +167,18 @@ def scaling(folder, short):
         "at most",
         1.5,
     )
-    row("The same at 1 and 10 ms a frame", max(long / default, default / long), "", "at most", 1.5)
+    row(
+        "The same at 1 and 10 ms a frame",
+        np.maximum(long / default, default / long),
+        "",
+        "at most",
+        1.5,
+    )
 
 
 def start_up():
     channel = "--va", "5", "--transmittance", "0.6", "--excess-noise", "0.01"
-    times = best(command("--help"), command("keyrate", *channel), rounds=7)
+    times = timed(command("--help"), command("keyrate", *channel), rounds=7)
     for name, seconds in zip(("--help", "keyrate"), times, strict=True):
         row(f"`labapp {name}`", seconds, " s", "at most", 0.5)
 
@@ -187,11 +201,11 @@ def main():
         folder = Path(name)
         short, long = folder / "short.h5", folder / "long.h5"
         command("run", "--frames", "1", "-o", folder / "compile.h5")()
-        few, many = best(
+        few, many = timed(
             command("run", "-o", short), command("run", "--frames", "80", "-o", long), rounds=1
         )
         print("| Measure | Measured | Target |\n|---|---|---|")
-        unit_hz, receiver_hz = receiver(short, long)
+        unit_hz, receiver_hz, unit_scaling = receiver(long)
         reprocessing(short, long)
         detection()
         estimation()
@@ -205,6 +219,7 @@ def main():
         )
         start_up()
     print(f"\nYardstick {unit_hz / 1e6:.0f} MS/s, receiver {receiver_hz / 1e6:.0f} MS/s.")
+    print(f"The yardstick's own gain from two threads: {unit_scaling:.2f}.")
     print("Fused multiply-adds in the demodulator: {} packed, {} scalar.".format(*vector_share()))
 
 

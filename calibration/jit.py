@@ -14,15 +14,24 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
-_OPTIONS = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+_OPTIONS = {"fastmath": _FASTMATH, "error_model": "numpy"}
+
+
+def _cached(function: Function, nogil: bool) -> Function:
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
+    except RuntimeError:  # nowhere to write a cache
+        return cast(Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function with numba, caching it wherever a cache folder can be written."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _cached(function, nogil=True)
+
+
+def brief(function: Function) -> Function:
+    """Compile a kernel of microseconds. It keeps the GIL, which would take longer to win back."""
+    return _cached(function, nogil=False)
 
 
 def inner(function: Function) -> Function:

@@ -1,7 +1,7 @@
 """The last lock check: does the whole frame follow the symbols that Alice sent?"""
 
 from calibration.estimation.moments import Spans
-from calibration.jit import kernel
+from calibration.jit import brief
 from calibration.modem.trace import Rejected
 
 
@@ -17,7 +17,7 @@ def check_agreement(spans: Spans) -> None:
         )
 
 
-@kernel
+@brief
 def _first_astray(spans: Spans) -> int:
     """Compare Re sum conj(h) cross with sum |h|^2 energy, for the first span's gains h."""
     counts, energy, cross, power = spans

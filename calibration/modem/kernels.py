@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.jit import inner, kernel
+from calibration.jit import brief, inner, kernel
 from calibration.lanes import (
     LANES,
     Lanes,
@@ -68,11 +68,11 @@ def _workspace(_thread: int, taps: int, points: int) -> Work:
     memory = memory[-memory.ctypes.data % 64 // 4 :]
     first, second, third = memory[tile : tile + 3 * size].reshape(3, size)
     return Work(
-        memory[:tile], np.empty(LANES, np.int64), np.zeros((3, LANES)), first, second, third
+        memory[:tile], np.empty(2 * LANES, np.int64), np.zeros((3, LANES)), first, second, third
     )
 
 
-@kernel
+@brief
 def bandpass(lowpass: np.ndarray, carrier: float, scale: float) -> np.ndarray:
     """Return scale lowpass exp(-j carrier tap_times), as `Mixing.taps`."""
     rows, length = lowpass.shape
@@ -102,6 +102,22 @@ def _phasor(turns: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inner
+def _gather_at_edge(job: Mixing, work: Work, at: int, to: int) -> None:
+    """Do as `gather_codes`, with zeros beyond the trace."""
+    codes, firsts, safe = job.codes, work.places, work.places[LANES:]
+    for lane in range(LANES):
+        safe[lane] = min(max(firsts[lane] + at, 0), codes.size - _GATHERED)
+    if codes.size >= _GATHERED:
+        gather_codes(codes, safe, 0, work.tile, to, job.mean)
+    for lane in range(LANES):
+        if safe[lane] < 0 or safe[lane] != firsts[lane] + at:
+            for sample in range(_GATHERED):
+                index = firsts[lane] + at + sample
+                value = codes[index] - job.mean if 0 <= index < codes.size else 0.0
+                work.tile[to + sample * LANES + lane] = value
+
+
+@inner
 def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
     """Fill `out` with the band-pass filter's output for the rows from `row` on."""
     codes, samples, firsts = job.codes, work.tile, work.places
@@ -124,9 +140,7 @@ def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
             if earliest + end >= 0 and latest + end + _GATHERED <= codes.size:
                 gather_codes(codes, firsts, end, samples, to, job.mean)
             else:
-                for cell in range(_GATHERED * LANES):
-                    index = firsts[cell % LANES] + end + cell // LANES
-                    samples[to + cell] = codes[index] - job.mean if 0 <= index < codes.size else 0
+                _gather_at_edge(job, work, end, to)
             # The next rows follow these in memory.
             for line in range(LANES):
                 prefetch(codes, following + end * LANES + line * _GATHERED)

@@ -87,7 +87,7 @@ def mix_down(
     """
     groups = -(-count // (LANES * _ROW_POINTS))
     # Rows a power of two apart would compete for the same lines of the cache.
-    columns = 8 * (-(-count // (LANES * groups * 8)) | 1)
+    columns = -(-count // (LANES * groups)) | 1
     starts = np.rint(start + step * columns * np.arange(LANES * groups))
     out = np.empty((starts.size, columns), np.complex64)
     job = _job(trace, lowpass, centre_hz, track, starts, step, columns)

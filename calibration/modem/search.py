@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from calibration.jit import inner, kernel
+from calibration.jit import brief, inner
 from calibration.lanes import LANES
 from calibration.modem.demodulator import Demodulator
 from calibration.modem.frame import FramePlan
@@ -120,7 +120,7 @@ def _highest(power: np.ndarray, first: int, last: int) -> int:
     return best
 
 
-@kernel
+@brief
 def _strongest_pair(power: np.ndarray, margin: int, slack: int) -> tuple[float, float]:
     """Return the phase tone's fractional bin and its power over the floor's, or zeros.
 
@@ -145,7 +145,7 @@ def _strongest_pair(power: np.ndarray, margin: int, slack: int) -> tuple[float, 
     return moment / total, total
 
 
-@kernel
+@brief
 def _peak(correlation: np.ndarray, symbol: int, last: int) -> float:
     """Return where a correlation peaks surely above its floor, up to index `last`; or NaN."""
     power = np.empty(correlation.size)
@@ -168,10 +168,12 @@ def find_frame(
     preamble's head is enough unless the loss is great.
     """
     head = max(2, _HEAD_VALUES // preamble.shape[1])
-    start = _correlate(trace, demodulator, preamble[:head], probe, span)
-    if start is None and head < len(preamble):
-        return _correlate(trace, demodulator, preamble, probe, span)
-    return start
+    # A whole frame's preamble lies no earlier than its guard is long.
+    guard = int(demodulator.plan.guard_symbols * demodulator.plan.symbol_s * trace.sample_rate_hz)
+    start = _correlate(
+        trace, demodulator, preamble[:head], probe, range(max(span.start, guard), span.stop)
+    )
+    return _correlate(trace, demodulator, preamble, probe, span) if start is None else start
 
 
 def _correlate(
@@ -185,7 +187,7 @@ def _correlate(
     angles = (2 * np.pi * (turns % 1)).astype(np.float32)
     template = field * (np.cos(angles) - 1j * np.sin(angles))
     symbol = plan.symbol_samples // decimation
-    size = fft.next_fast_len(template.size + max(2 * template.size, 14 * symbol, 5000))
+    size = fft.next_fast_len(template.size + max(template.size + 2 * symbol, 4000))
     matched = fft.fft(template, size).conj()
     # The prefixes put side peaks a symbol from the true one, which must lie in the same block.
     valid = size - template.size

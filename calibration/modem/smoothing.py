@@ -4,7 +4,7 @@ import cmath
 
 import numpy as np
 
-from calibration.jit import inner, kernel
+from calibration.jit import brief, inner, kernel
 
 _DROPOUT_POINTS = 8
 # The Taylor series of arctan, which is good to 2e-8 up to tan(pi / 8).
@@ -37,7 +37,7 @@ def unwrapped_phase(amplitude: np.ndarray) -> np.ndarray:
     return phase
 
 
-@kernel
+@brief
 def with_ramp(phase: np.ndarray, first: float, step: float) -> np.ndarray:
     """Return phase[i] + first + step i."""
     total = np.empty(phase.size)
@@ -147,7 +147,7 @@ def smooth(phase: np.ndarray, reading: float, walk: float) -> tuple[float, float
     return (slope + curve * (size - 3 * third) / third) / third, walk
 
 
-@kernel
+@brief
 def group_means(values: np.ndarray, group: int, count: int) -> np.ndarray:
     means = np.zeros(count, np.complex128)
     for index in range(count):
@@ -156,7 +156,7 @@ def group_means(values: np.ndarray, group: int, count: int) -> np.ndarray:
     return means
 
 
-@kernel
+@brief
 def steady_turn(
     points: np.ndarray, spectrum: np.ndarray, reach: float, segments: int
 ) -> tuple[float, float, float]:

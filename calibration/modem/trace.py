@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calibration.jit import kernel
+from calibration.jit import brief, kernel
 
 # Fewer clipped samples than this add no measurable noise to a frame.
 _CLIPPED_SAMPLES = 8
@@ -96,7 +96,7 @@ def _histogram(codes: np.ndarray) -> np.ndarray:
     return counts
 
 
-@kernel
+@brief
 def _count(codes: np.ndarray, extremes: np.ndarray, rail: int) -> int:
     count = 0
     for block in range(extremes.size):
