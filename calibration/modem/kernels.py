@@ -27,6 +27,7 @@ from calibration.lanes import (
 
 _POINT = 2 * LANES
 _GATHERED = 2 * LANES  # codes of each row at a time: one cache line
+_STAGGER = 11  # points between buffers, which would otherwise share their lines of the cache
 _TILE_SAMPLES = 256  # transposed at a time, so that they stay in the first-level cache
 
 
@@ -62,7 +63,7 @@ def workspace(taps: int, points: int) -> Work:
 
 @functools.lru_cache(maxsize=32)
 def _workspace(_thread: int, taps: int, points: int) -> Work:
-    tile, size = (_TILE_SAMPLES + 2 * (taps + _GATHERED)) * LANES, points * _POINT
+    tile, size = (_TILE_SAMPLES + 2 * (taps + _GATHERED)) * LANES, (points + _STAGGER) * _POINT
     memory = np.empty(LANES + tile + 3 * size, np.float32)
     # A vector that straddles two cache lines loads half as fast.
     memory = memory[-memory.ctypes.data % 64 // 4 :]
@@ -218,6 +219,14 @@ def _fft(work: Work, roots: np.ndarray) -> bool:
         part = size // radix
         for p in range(length // radix):
             first, out = stride * p, stride * radix * p
+            if radix == 2:
+                c, s = splat(roots[first].real), splat(roots[first].imag)
+                for q in range(stride):
+                    (ar, ai), (br, bi) = _get(source, first + q), _get(source, first + q + part)
+                    store(target, (out + q) * _POINT, ar + br)
+                    store(target, (out + q) * _POINT + LANES, ai + bi)
+                    _put(target, out + q + stride, ar - br, ai - bi, c, s)
+                continue
             if radix != 4:
                 for j in range(radix):
                     w = roots[j * first]
