@@ -16,7 +16,7 @@ import numpy as np
 from scipy import fft
 
 from calibration import detect_codewords
-from calibration.estimation.moments import Moments
+from calibration.estimation.moments import Spans
 from calibration.modem import kernels
 from procedures import load_bench, open_capture, reprocess, run
 from procedures.analysis.front_end import FrontEnd
@@ -138,7 +138,7 @@ def detection():
 
 
 def estimation():
-    sent, received = normal(2, 1904, 128)
+    (sent, received), edges = normal(2, 1904, 128), np.array([0, 1904])
 
     def numpy():
         return (
@@ -147,7 +147,9 @@ def estimation():
             np.sum(np.abs(received) ** 2, axis=0, dtype=float),
         )
 
-    plain, fast = timed(numpy, lambda: Moments.of(sent, received), rounds=100)
+    plain, fast = timed(
+        numpy, lambda: Spans.of(sent, received, edges).total(slice(None)), rounds=100
+    )
     row("Estimation sums against numpy", plain / fast, "", "at least", 4)
 
 

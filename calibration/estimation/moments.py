@@ -21,8 +21,10 @@ class Moments:
 
     @classmethod
     def of(cls, sent: np.ndarray, received: np.ndarray) -> "Moments":
-        """Sum arrays of shape (symbols, sub-channels) over the symbols."""
-        return Spans.of(sent, received, np.array([0, len(sent)])).total(slice(None))
+        """Sum arrays of shape (symbols, sub-channels) over the symbols, in double precision."""
+        return Spans.of(np.asarray(sent, complex), received, np.array([0, len(sent)])).total(
+            slice(None)
+        )
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(

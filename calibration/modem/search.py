@@ -152,7 +152,9 @@ def _peak(correlation: np.ndarray, symbol: int, last: int) -> float:
     for index in range(power.size):
         power[index] = correlation[index].real ** 2 + correlation[index].imag ** 2
     peak = _highest(power, 0, power.size - 1)
-    floor = _floor(power[max(peak - 4 * symbol, 0) : peak + 4 * symbol])
+    # Where the light begins or ends, the quieter side would let a chance peak pass.
+    earlier, later = power[max(peak - 4 * symbol, 0) : peak], power[peak : peak + 4 * symbol]
+    floor = max(_floor(earlier) if earlier.size > symbol else 0.0, _floor(later))
     if not (0 < peak <= last and power[peak] > _PREAMBLE_THRESHOLD * floor):
         return np.nan
     before, at, after = power[peak - 1] ** 0.5, power[peak] ** 0.5, power[peak + 1] ** 0.5
@@ -196,10 +198,13 @@ def _correlate(
     hop = tone_hop(plan, probe.snr_per_s, rate_hz)
 
     for first in np.arange(span.start - symbol * step, span.stop, advance * step):
+        inside = min(valid, int((trace.codes.size - first) / step) - template.size)
+        if inside <= 2 * symbol:
+            break
         tone = extract_tone(trace, probe.frequency_hz, int(first), hop, int(size * step / hop) + 3)
         track = tone.track(tone.unwrapped_phase())
         baseband = mix_down(trace, demodulator.lowpass, centre_hz, track, first, step, size)
-        peak = _peak(fft.ifft(fft.fft(baseband) * matched)[:valid], symbol, advance)
+        peak = _peak(fft.ifft(fft.fft(baseband) * matched)[:inside], symbol, inside - 2 * symbol)
         if not np.isnan(peak):
             return float(first + step * peak - plan.guard_symbols * plan.symbol_s * rate_hz)
     return None

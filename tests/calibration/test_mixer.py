@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calibration.estimation.moments import Moments
+from calibration.estimation.moments import Spans
 from calibration.modem.mixer import (
     PhaseTrack,
     line_powers,
@@ -155,7 +155,7 @@ def test_a_dropout_is_placed():
 @given(st.integers(1, 70), st.integers(1, 40), st.sampled_from([np.complex64, np.complex128]))
 def test_moments_are_numpys_sums(rows, columns, kind):
     a, y = complex_normal(np.random.default_rng(rows), 2, rows, columns).astype(kind)
-    found = Moments.of(a, y)
+    found = Spans.of(a, y, np.array([0, rows // 3, rows])).total(slice(None))
     a, y, tolerance = a.astype(complex), y.astype(complex), 4 * rows * np.finfo(kind).eps
     for own, product in (
         (found.energy, abs(a) ** 2),
