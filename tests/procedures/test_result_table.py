@@ -22,7 +22,10 @@ def test_a_summary_row_repeats_the_json(quick_run):
         assert row[name] == full[name]
     assert row["subchannels_used"] == sum(sub["selected"] for sub in full["subchannels"])
     assert row["codeword_error_rate"] is None
-    unmeasured = summary_row(dataclasses.replace(quick_run, transmittance=math.nan, lock=None))
+    unused = tuple(dataclasses.replace(sub, selected=False) for sub in quick_run.subchannels)
+    unmeasured = summary_row(
+        dataclasses.replace(quick_run, transmittance=math.nan, lock=None, subchannels=unused)
+    )
     for name in ("transmittance", "subchannels_used", "linewidth_hz"):
         assert unmeasured[name] is None
 
