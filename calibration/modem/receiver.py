@@ -9,9 +9,17 @@ from calibration.modem.demodulator import Demodulator, NoiseSpectrum
 from calibration.modem.frame import FramePlan
 from calibration.modem.search import Probe, ToneSearch, find_frame
 from calibration.modem.trace import Rejected, Trace
-from calibration.modem.tracking import clock_ratio, extract_tone, joined, tone_hop, track_phase
+from calibration.modem.tracking import (
+    MIN_POINTS,
+    clock_ratio,
+    extract_tone,
+    joined,
+    tone_hop,
+    track_phase,
+)
 
 PHASE_POINTS = 256
+_IF_FAINT = "If the signal is faint, raise frame.preamble_symbols"
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ class Receiver:
                 "the signal is on the other sideband; swap I and Q, find the bias with "
                 "`labapp bias`, or put the LO below the signal laser"
             )
-        hop = tone_hop(plan, probe.snr_per_s, rate_hz)
+        hop = min(tone_hop(plan, probe.snr_per_s, rate_hz), int((last - first) / (MIN_POINTS + 2)))
         count = int((last - first) / hop) - 1
         tones = [extract_tone(t, probe.frequency_hz, int(first) + hop, hop, count) for t in traces]
         laser = track_phase(joined(tones), probe.snr_per_s * len(tones), self._linewidth_hz)
@@ -134,10 +142,10 @@ class Receiver:
             raise Rejected(
                 f"no reference tones within {self._beat_search_hz / 1e6:g} MHz of the nominal "
                 "beat: the trace is noise alone or another waveform; check the light, the LO's "
-                "frequency and the sample rate"
+                f"frequency and the sample rate. {_IF_FAINT}"
             )
         late = "the frame is cut short at its start, or " if lit[0] == 0 else ""
         raise Rejected(
             f"the tones are there, but not this frame's preamble: {late}the trace is of another "
-            "waveform; check the waveform file and the trigger"
+            f"waveform; check the waveform file and the trigger. {_IF_FAINT} or pilots.power_db"
         )

@@ -24,6 +24,8 @@ MAX_CLOCK_ERROR = 150e-6
 # At this signal-to-noise ratio per point the phase unwraps without slips.
 _POINT_SNR = 15.0
 _CLOCK_SEGMENTS = 16
+MIN_POINTS = _CLOCK_SEGMENTS  # of a frame's tone; the kernels would read past fewer
+_LEAST_WALK = 1e-30  # rad^2 per point; it is divided by
 _MAX_IMBALANCE = 4.0
 
 
@@ -111,7 +113,7 @@ def track_phase(tone: Tone, snr_per_s: float, linewidth_hz: float | None) -> Las
         )
     hop_s = tone.hop / tone.sample_rate_hz
     reading = 1 / (2 * snr_per_s * hop_s)
-    given = math.nan if linewidth_hz is None else 2 * np.pi * linewidth_hz * hop_s
+    given = math.nan if linewidth_hz is None else max(2 * np.pi * linewidth_hz * hop_s, _LEAST_WALK)
     phase = tone.unwrapped_phase()
     slope, walk = smooth(phase, reading, given)
     return LaserPhase(
