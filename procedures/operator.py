@@ -45,6 +45,22 @@ class Desk:
         )
 
 
+def _drop_typed_ahead() -> None:
+    """A stray Enter must not confirm an instruction that nobody has read. A script's input stays."""
+    with contextlib.suppress(Exception):  # no terminal; termios has an error class of its own
+        if not sys.stdin.isatty():
+            return
+        if sys.platform == "win32":
+            import msvcrt
+
+            while msvcrt.kbhit():
+                msvcrt.getwch()
+        else:
+            import termios
+
+            termios.tcflush(sys.stdin, termios.TCIFLUSH)
+
+
 class _Terminal:
     """There is one standard input, and a read that an abort left waiting serves the next question."""
 
@@ -54,6 +70,7 @@ class _Terminal:
 
     def ask(self, desk: Desk, instruction: str) -> None:
         self._desk = desk
+        _drop_typed_ahead()
         with contextlib.suppress(OSError):
             print(f">>> {instruction}", file=sys.stderr, flush=True)
         if self._reading.acquire(blocking=False):
