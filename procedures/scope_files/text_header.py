@@ -18,6 +18,7 @@ from procedures.scope_files.text_lines import DIGITS, SPACES, is_comment, is_num
 
 ASIDE_ROWS = 64
 _MAX_LABELS = 4096  # characters
+_QUOTED = re.compile(r'(?<![^\s,;|])"((?:[^"]|""){0,400}+)"(?![^\s,;|])')
 _KEYS = {
     "interval": r"(sampl(e|ing)|time|x)(interval|period|step|inc|increment)|increment|tinc|dt"
     r"|deltat|deltax|hresolution|signalresolution|interval",
@@ -48,8 +49,26 @@ def _bare(line: str) -> str:
     return re.sub(r'^\s*("?)[#%!/]+\s*', r"\1", line)
 
 
+def _check_breaks(lines: list[str]) -> None:
+    """Labels are read line by line, so one that a spreadsheet wrapped would lose its unit."""
+    text = "\n".join(lines)
+    for cell in _QUOTED.finditer(text):
+        parts = [part.strip() for part in cell[1].split("\n")]
+        if len(parts) == 1:
+            continue
+        labels = [parse_label(glue.join(parts).strip()) for glue in (" ", "")]
+        labels.append(parse_label(parts[0]))
+        if any(map(is_unit, parts)) or any(x.unit or x.role == "time" for x in labels):
+            line = text.count("\n", 0, cell.start()) + 1
+            raise FormatError(
+                f"in line {line} the cell {cell[1][:40]!r} holds a line break; put its name and "
+                "unit on one line"
+            )
+
+
 class Header:
     def __init__(self, layout: Layout) -> None:
+        _check_breaks(layout.lines[: layout.start])
         self._layout = layout
         self._settings: dict[str, list[tuple[int, str, list[str]]]] = {}
         for line, key, values in self._pairs():

@@ -272,3 +272,25 @@ def test_damage_ends_in_a_clear_error_or_a_valid_read(read, dialect):
             assert 0 < samples <= N + 2
             assert trial % 2 or samples >= N - 1
     assert all("cannot be read" in message for message in refusals)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        '"Time\n(ms)",CH1',
+        '"Time\r\n(ms)","CH1\r\n(mV)"',
+        'Time,CH1\n"(m\ns)",(V)',
+        'Time,CH1\n"(ms)\n",(V)',
+        'Time,CH1\n"(ms)\nsecond line",(V)',
+        '"Time (ms)\nsecond line",CH1',
+        'Time (ms),"CH1\n(mV)"',
+    ],
+)
+def test_a_line_break_in_a_label_is_refused(read, header):
+    with pytest.raises(InputError, match="line break"):
+        read(f"{header}\n{ONE}")
+
+
+def test_a_note_of_two_lines_is_passed_over(read):
+    recording = read(f'"Taken on the 5"" rack,\nwith the lid off"\nTime (ms),CH1\n{ONE}')
+    assert recording.describe()["sample_interval_s"] == pytest.approx(2e-12, abs=0)
