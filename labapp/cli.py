@@ -53,7 +53,10 @@ for _command in (
     verify.verify,
 ):
     _settings = sweep.CONTEXT_SETTINGS if _command is sweep.sweep else None
-    app.command(_command.__name__.rstrip("_"), context_settings=_settings)(_command)
+    # Without a short help, the list of commands cuts each description off.
+    app.command(
+        _command.__name__.rstrip("_"), context_settings=_settings, short_help=_command.__doc__
+    )(_command)
 
 
 def _print_version(wanted: bool) -> None:

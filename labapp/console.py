@@ -2,9 +2,12 @@
 
 import contextlib
 import json
+import os
 import re
+import shlex
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from procedures.plain import plain
@@ -31,6 +34,21 @@ def note(text: str) -> None:
 
 def print_json(value: object, indent: int | None = 1) -> None:
     print(json.dumps(plain(value), indent=indent, allow_nan=False), flush=True)
+
+
+def print_written(paths: Sequence[Path], as_json: bool, advice: str = "") -> None:
+    names = [str(path) for path in paths]
+    if as_json:
+        print_json({"files": names})
+    else:
+        say(f"Wrote {' and '.join(names)}. {advice}".rstrip())
+
+
+def as_argument(path: Path) -> str:
+    """Return a name as it must be typed in a command."""
+    if os.name == "nt":
+        return f'"{path}"' if " " in str(path) else str(path)
+    return shlex.quote(str(path))
 
 
 def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from labapp import console
-from labapp.wording import result_rows, subchannel_rows, user_rows
+from labapp.wording import notice_rows, result_rows, subchannel_rows, user_rows
 from procedures.analysis.result import Result
 from procedures.errors import RunError
 from procedures.reprocessing import why_unusable
@@ -30,10 +30,8 @@ def print_result(result: Result) -> None:
             console.print_table(user_rows(result), "  ")
         console.say()
         _print_subchannels(result)
-    for message in dict.fromkeys(a.message for a in result.alarms if a.kind != "lost_lock"):
-        console.say(f"Alarm: {message}")
-    for warning in result.warnings:
-        console.say(f"Warning: {warning}")
+    for title, text in notice_rows(result):
+        console.say(f"{title}: {text}")
 
 
 def _print_subchannels(result: Result) -> None:

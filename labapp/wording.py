@@ -1,16 +1,18 @@
 """A result in words and rounded numbers. The terminal, the window and the report share them."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from procedures.analysis.result import CodewordSummary, Result, Subchannel
+from procedures.analysis.result import Alarm, CodewordSummary, Result, Subchannel
 from procedures.analysis.watch import ranges
 
 if TYPE_CHECKING:
     from procedures.checking import Finding
 
 NOT_MEASURED = "not measured"
+_NOISY = re.compile(r"is ([\d.]+) SNU on sub-channels ([\d, -]+);")
 
 
 def with_error(value: float, stderr: float, unit: str = "") -> str:
@@ -147,11 +149,35 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
     return rows
 
 
+def alarm_row(alarm: Alarm, result: Result) -> tuple[str, str]:
+    if alarm.active:
+        return "Alarm", alarm.message
+    if noisy := _NOISY.search(alarm.message):
+        level, where = noisy.groups()
+        spans = [[int(end) for end in span.split("-")] for span in where.split(",")]
+        named = [sub for span in spans for sub in result.subchannels[span[0] : span[-1] + 1]]
+        if not any(sub.selected for sub in named):
+            return "Cleared alarm", (
+                f"Sub-channels {where} had {level} SNU of excess noise, so they were dropped and "
+                "give no key."
+            )
+    return "Cleared alarm", f"At record {alarm.record}: {alarm.message}"
+
+
+def notice_rows(result: Result) -> list[tuple[str, str]]:
+    """Return the alarms and the warnings, each with its title. A warning tells of lost frames."""
+    alarms = {alarm.message: alarm for alarm in result.alarms if alarm.kind != "lost_lock"}
+    return [
+        *(alarm_row(alarm, result) for alarm in alarms.values()),
+        *(("Warning", warning) for warning in result.warnings),
+    ]
+
+
 def status_line(result: Result) -> str:
     return (
         f"T {with_error(result.transmittance, result.transmittance_stderr)}, excess noise "
         f"{with_error(result.excess_noise, result.excess_noise_stderr)}, key "
-        f"{bit_rate(result.key_rate_bps)}, {result.frames} frames in this file"
+        f"{bit_rate(result.key_rate_bps)}, {result.frames} frame{'s' * (result.frames != 1)} in this file"
     )
 
 

@@ -7,12 +7,16 @@ from typing import Annotated
 import typer
 
 from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
+from procedures.errors import InputError
 
 
 def run(
     bench: BenchFile = None,
     settings: Settings = None,
-    frames: Annotated[int | None, typer.Option(min=1, metavar="N", help="Data frames.")] = None,
+    frames: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Data frames; else run.frames, 8 by default."),
+    ] = None,
     seed: Seed = None,
     output: NewCapture = None,
     as_json: Json = False,
@@ -44,6 +48,7 @@ def init(
     ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The same as FILE.")] = None,
     settings: Settings = None,
+    as_json: Json = False,
 ) -> None:
     """Write a commented bench file with every key."""
     from labapp import console
@@ -52,13 +57,16 @@ def init(
     from procedures.bench.template import bench_toml
     from procedures.files import create
 
+    if file and output and file != output:
+        raise InputError(f"Both {file} and -o {output} name the new file; give one.")
     path = output or file or Path("bench.toml")
     bench = load_bench(None, settings or ())
     frame_plan(bench)
     text = bench_toml(bench)
     with create(path) as target:
         target.write(text.encode())
-    console.say(f"Wrote {path}. Try it with: labapp run --bench {path}")
+    advice = f"Try it with: labapp run --bench {console.as_argument(path)}"
+    console.print_written([path], as_json, advice)
 
 
 def simulate(

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from labapp.commands.options import BenchFile, Json, Settings
-from procedures.errors import RunError
+from procedures.errors import InputError, RunError
 
 
 def check(
@@ -23,6 +23,8 @@ def check(
     from procedures.bench.loading import load_bench
     from procedures.checking import CheckRun
 
+    if log and log.suffix != ".log":
+        raise InputError(f"--log takes a name that ends in .log, such as visa.log, and not {log}.")
     logged = [f"visa.log_file={log}"] if log else []
     procedure = CheckRun(load_bench(bench, [*(settings or ()), *logged]))
     findings = list(procedure.findings.values())

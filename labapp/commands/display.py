@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from labapp.commands.options import BenchFile, Settings
+from labapp.commands.options import BenchFile, Json, Settings
+from procedures.errors import InputError
 
 if TYPE_CHECKING:
     from procedures.analysis.trail import View
@@ -39,9 +40,15 @@ def report(
     file: CaptureFile,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE.html", help="Else beside the capture."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE.html",
+            help="The page, or its folder; else beside the capture.",
+        ),
     ] = None,
     settings: Settings = None,
+    as_json: Json = False,
 ) -> None:
     """Write one self-contained HTML page for the lab book."""
     from labapp import console
@@ -52,12 +59,15 @@ def report(
 
     with open_capture(file) as capture:
         output = output or file.with_suffix(".html")
+        output = output / f"{file.stem}.html" if output.is_dir() else output
+        if output.suffix[1:].isalpha() and output.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"The report is HTML, so {output} must end in .html.")
         check_new(output)
         view = _analysed(capture, settings)
         text = page(capture, view, with_settings(capture.setup.bench, settings or ()))
     with create(output) as target:
         target.write(text.encode(errors="replace"))
-    console.say(f"Wrote {output}.")
+    console.print_written([output], as_json)
 
 
 def export(
@@ -72,6 +82,7 @@ def export(
         ),
     ] = None,
     settings: Settings = None,
+    as_json: Json = False,
 ) -> None:
     """Write NAME-subchannels.csv and NAME-frames.csv."""
     import dataclasses
@@ -98,4 +109,4 @@ def export(
         frames.write(csv_bytes(FrameRow._fields, (row._asdict() for row in view.rows)))
     for warning in view.result.warnings:
         console.note(f"Warning: {warning}")
-    console.say(f"Wrote {paths[0]} and {paths[1]}.")
+    console.print_written(paths, as_json)

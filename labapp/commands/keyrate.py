@@ -21,7 +21,9 @@ def keyrate(
     efficiency: Annotated[float, typer.Option(help="Of the detector.")] = 1.0,
     electronic_noise: Annotated[float, typer.Option(help="In shot-noise units.")] = 0.0,
     beta: Annotated[float, typer.Option(help="The efficiency of reconciliation.")] = 0.95,
-    detection: Annotated[Detection, typer.Option(case_sensitive=False)] = Detection.HETERODYNE,
+    detection: Annotated[
+        Detection, typer.Option(case_sensitive=False, help="How Bob measures.")
+    ] = Detection.HETERODYNE,
     untrusted: Annotated[
         bool, typer.Option("--untrusted", help="Give the detector's loss and noise to Eve.")
     ] = False,
@@ -31,6 +33,8 @@ def keyrate(
     from calibration.security.key_rate import Protocol
     from labapp import console
 
+    if excess_noise < 0:
+        raise InputError("--excess-noise is negative, as only a noisy estimate can be; give 0.")
     for flag, value, low, high in (
         ("--va", va, 1e-9, 1e6),
         ("--transmittance", transmittance, 0, 1),

@@ -27,7 +27,7 @@ def monitor(
     import time
 
     from labapp import console
-    from labapp.wording import status_line
+    from labapp.wording import alarm_row, status_line
     from procedures.base import perform
     from procedures.bench.loading import load_bench
     from procedures.files import fresh_name
@@ -37,15 +37,21 @@ def monitor(
     procedure = Monitor(load_bench(bench, settings or ()), folder, seed, frames)
     tell = console.note if as_json else console.say
     shown, shown_s = None, 0.0
+    cleared: set[object] = set()
 
     def show(last: bool = False) -> None:
-        nonlocal shown, shown_s
+        nonlocal shown, shown_s, cleared
         while procedure.news:
             news = procedure.news.popleft()
             text = news if isinstance(news, str) else f"ALARM {news.message}"
             tell(f"{time.strftime('%H:%M:%S')} {text}")
         result = procedure.result
         if result and result is not shown and (last or time.monotonic() - shown_s > 2):
+            ended = [alarm for alarm in result.alarms if not alarm.active]
+            for alarm in ended:
+                if alarm not in cleared:
+                    tell(f"{time.strftime('%H:%M:%S')} {': '.join(alarm_row(alarm, result))}")
+            cleared = set(ended)
             tell(f"{time.strftime('%H:%M:%S')} {status_line(result)}")
             shown, shown_s = result, time.monotonic()
 

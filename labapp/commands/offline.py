@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
+from procedures.errors import InputError
 
 
 def inspect(
@@ -41,15 +42,19 @@ def waveform(
     from procedures.bench.loading import load_bench
     from procedures.waveform import export_waveform
 
+    if output.name in ("", ".."):
+        raise InputError(f"-o {output} is a folder; add the files' name, as in {output / 'frame'}.")
     export = export_waveform(load_bench(bench, settings or ()), output, seed, formats or ())
     if as_json:
         console.print_json(export)
         return
+    offset_mhz = export.lo_offset_hz / 1e6
+    lo = f"{abs(offset_mhz):g} MHz {'below' if offset_mhz > 0 else 'above'} the signal laser"
     console.say(
         f"Wrote {', '.join(export.files)}.\n"
         f"Play its {export.samples} samples at {export.sample_rate_hz / 1e9:g} GS/s "
         f"({export.duration_s * 1e3:.4g} ms), with {export.mean_power_w:.4g} W into the channel "
-        f"and the LO {export.lo_offset_hz / 1e6:g} MHz below the signal laser."
+        f"and the LO {lo if offset_mhz else 'at the frequency of the signal laser'}."
     )
 
 

@@ -36,6 +36,7 @@ def reprocess(
 ) -> None:
     """Analyse captures again from their stored samples. They are never changed."""
     from labapp import console
+    from labapp.wording import notice_rows
     from procedures.campaign.campaign import Campaign
     from procedures.errors import InputError, RunError
 
@@ -45,6 +46,7 @@ def reprocess(
     total = len(campaign.tasks)
     title = f"Reprocessing {sources[0].name if campaign.is_lone else _count(total)}"
     outcomes: dict[int, Outcome] = {}
+    notices: dict[int, list[tuple[str, str]]] = {}
     try:
         with (
             console.progress(title) as advance,
@@ -53,6 +55,8 @@ def reprocess(
             for number, outcome in work:
                 if as_json or campaign.is_lone:  # whole results are large
                     outcomes[number] = outcome
+                if outcome.result:
+                    notices[number] = notice_rows(outcome.result)
                 if outcome.error and not campaign.is_lone:
                     console.note(f"Failed: {campaign.tasks[number].path}")
     except (KeyboardInterrupt, RunError):
@@ -69,7 +73,7 @@ def reprocess(
             [_entry(task.path, outcomes[n]) for n, task in enumerate(campaign.tasks)]
         )
     else:
-        _print_rows(campaign)
+        _print_rows(campaign, notices)
     if errors := [str(row["error"]) for row in campaign.rows if "error" in row]:
         raise RunError("\n  ".join([f"{len(errors)} of {_count(total)} failed.", *errors]))
 
@@ -111,12 +115,11 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
     )
 
 
-def _print_rows(campaign: "Campaign") -> None:
+def _print_rows(campaign: "Campaign", notices: dict[int, list[tuple[str, str]]]) -> None:
     from labapp import console
 
     header = ("Capture", "Transmittance", "Excess noise", "Key rate", "Frames used", "Origin")
     console.print_table([header, *((row["capture"], *_cells(row)) for row in campaign.rows)])
-    for row in campaign.rows:
-        for name, title in (("alarms", "Alarm"), ("warnings", "Warning")):
-            if row.get(name):
-                console.say(f"{title} in {row['capture']}: {row[name]}")
+    for number, row in enumerate(campaign.rows):
+        for title, text in notices.get(number, ()):
+            console.say(f"{title} in {row['capture']}: {text}")

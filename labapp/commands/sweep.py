@@ -9,8 +9,10 @@ import typer
 from labapp.commands.options import BenchFile, Json, Seed, Settings
 
 if TYPE_CHECKING:
+    from procedures.calibration_run import CalibrationRun
     from procedures.sweep import Sweep
 
+Notices = dict[int, list[tuple[str, str]]]  # by point
 CONTEXT_SETTINGS = {"ignore_unknown_options": True}
 
 
@@ -45,11 +47,11 @@ def sweep(
     scan = Sweep(loaded, key, parse_values(key, values), output, seed)
     with console.progress(f"Opening {output}") as advance:
         scan.open(advance)
-    _measure(scan)
+    notices = _measure(scan)
     if as_json:
         console.print_json({"key": scan.key, "table": str(scan.table), "points": scan.rows})
     else:
-        _print_points(scan)
+        _print_points(scan, notices)
     scan.write_table()
     if failed := scan.pending:
         causes = "".join(
@@ -61,8 +63,15 @@ def sweep(
         )
 
 
-def _measure(scan: "Sweep") -> None:
+def _measure(scan: "Sweep") -> Notices:
     from labapp import console
+    from labapp.wording import notice_rows
+
+    notices: Notices = {}
+
+    def perform(run: "CalibrationRun") -> None:
+        console.perform_with_progress(run)
+        notices[point.number] = notice_rows(run.result) if run.result else []
 
     total = len(scan.points)
     if done := total - len(scan.pending):
@@ -70,7 +79,7 @@ def _measure(scan: "Sweep") -> None:
     try:
         for point in scan.pending:
             console.note(f"Point {point.number} of {total}: {point.label}")
-            if error := scan.measure(point, console.perform_with_progress)["error"]:
+            if error := scan.measure(point, perform)["error"]:
                 console.note(f"Point {point.number} failed: {error}")
     except BaseException:
         console.note(
@@ -78,6 +87,7 @@ def _measure(scan: "Sweep") -> None:
             "resumes."
         )
         raise
+    return notices
 
 
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
@@ -94,15 +104,19 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
     )
 
 
-def _print_points(scan: "Sweep") -> None:
+def _print_points(scan: "Sweep", notices: Notices) -> None:
     from labapp import console
+    from labapp.wording import notice_rows
+    from procedures.reprocessing import reprocess
 
     origin = " (simulated bench)" if scan.points[0].bench.is_simulated else ""
     console.say(f"{scan.table}{origin}")
     header = ("Point", scan.key, "Transmittance", "Excess noise", "Key rate", "Sub-channels")
     rows = [(row["point"], row[scan.key], *_cells(row)) for row in scan.rows]
     console.print_table([header, *rows], "  ")
-    for row in scan.rows:
-        for name, title in (("alarms", "Alarm"), ("warnings", "Warning")):
-            if row[name]:
-                console.say(f"{title} at point {row['point']}: {row[name]}")
+    for number, row in enumerate(scan.rows, 1):
+        # The row of a resumed point does not say whether its alarms have cleared.
+        if number not in notices and (row["alarms"] or row["warnings"]):
+            notices[number] = notice_rows(reprocess(scan.folder / str(row["capture"])))
+        for title, text in notices.get(number, ()):
+            console.say(f"{title} at point {number}: {text}")

@@ -1,5 +1,7 @@
+import dataclasses
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 import pyvisa
 
+from labapp.wording import notice_rows
 from procedures import open_capture
 from tests.support import QUICK, set_flags
 
@@ -52,6 +55,8 @@ def test_init_writes_a_bench_file_once(cli):
         (["run", "--frames", "9000000"], "are free"),
         (["reprocess", __file__], "not a labapp capture"),
         (["inspect", "."], "not a file"),
+        (["waveform", "-o", "."], "is a folder"),
+        (["check", "--log", "visa.txt"], "ends in .log"),
     ],
 )
 def test_bad_input_exits_with_2_and_writes_nothing(cli, arguments, message):
@@ -152,3 +157,48 @@ def test_a_run_does_not_load_qt(tmp_path):
 
 def test_help_loads_nothing_heavy(tmp_path):
     assert not loaded_modules(tmp_path, "--help") & {"numpy", "numba", "pydantic", "pymeasure"}
+
+
+def test_commands_that_write_files_name_them_in_json(cli, quick_run):
+    assert cli("init", "--json").json == {"files": ["bench.toml"]}
+    assert cli("report", quick_run.capture, "-o", "a.html", "--json").json == {"files": ["a.html"]}
+    tables = cli("export", quick_run.capture, "-o", "a", "--json").json["files"]
+    assert tables == ["a-subchannels.csv", "a-frames.csv"]
+
+
+@posix
+def test_init_suggests_a_command_that_can_be_pasted(cli):
+    assert "--bench 'my bench.toml'" in cli("init", "my bench.toml").out
+    assert cli("init", "a.toml", "-o", "b.toml").status == 2
+
+
+def test_an_alarm_that_dropping_has_cleared_says_so(cli, quick_run):
+    for captures in ([quick_run.capture], [quick_run.capture] * 2):
+        shown = cli("reprocess", *captures).out
+        assert "Cleared alarm" in shown
+        assert re.search(r"63-77 had [34]\.\d+ SNU .* dropped", shown)
+        assert "attack" not in shown
+
+
+@pytest.mark.parametrize(
+    ("where", "active", "title"),
+    [
+        ("63-77", True, "Alarm"),
+        ("5, 63-77", False, "Cleared alarm"),
+    ],
+)
+def test_other_alarms_keep_their_advice(quick_run, where, active, title):
+    message = f"The excess noise is 0.30 SNU on sub-channels {where}; check the fibre."
+    alarm = dataclasses.replace(quick_run.alarms[0], message=message, active=active)
+    [(shown, text)] = notice_rows(dataclasses.replace(quick_run, alarms=(alarm,), warnings=()))
+    assert shown == title
+    assert message in text
+
+
+def test_a_report_is_not_written_under_another_formats_name(cli, quick_run):
+    assert cli("report", quick_run.capture, "-o", "a.pdf").status == 2
+    assert not list(Path().iterdir())
+
+
+def test_the_list_of_commands_cuts_no_description_off(cli):
+    assert "..." not in cli("--help").out.partition("Commands:")[2]

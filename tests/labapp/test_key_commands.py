@@ -23,3 +23,4 @@ def test_monitor(cli):
     assert outcome.status == 0
     assert outcome.json["result"]["frames"] == 1
     assert "sub-channels 63-77" in outcome.json["alarms"][0]["message"]
+    assert outcome.err.count("Cleared alarm: Sub-channels 63-77") == 1
