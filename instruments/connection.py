@@ -4,7 +4,7 @@ import contextlib
 import socket
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import pyvisa
 from pymeasure.adapters import Adapter
@@ -58,7 +58,11 @@ class Connection(Adapter):
         )
         session = getattr(self.connection.visalib, "sessions", {}).get(self.connection.session)
         link = getattr(session, "interface", None)
-        self._socket = SocketLink(link, self.timeout_s) if isinstance(link, socket.socket) else None
+        with self._guarded():
+            is_socket = isinstance(link, socket.socket)
+            self._socket = (
+                SocketLink(cast(socket.socket, link), self.timeout_s) if is_socket else None
+            )
 
     def close(self) -> None:
         connection, self.connection = self.connection, None

@@ -93,7 +93,7 @@ class BenchProcedure(Procedure):
         self.unsafe = rig.make_safe()
         self.instruments = rig.identities()
         if self.outcome != "failed":
-            with contextlib.suppress(InstrumentError), rig.retrying.once():
+            with contextlib.suppress(Exception), rig.retrying.once():  # the capture is yet to close
                 self.read_instruments()
 
     def read_instruments(self) -> dict[str, Snapshot]:

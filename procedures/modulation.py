@@ -90,6 +90,6 @@ def set_modulation(
         raise RunError("The power at the meter does not hold still; check the laser and the bias.")
     raise RunError(
         f"transmitter.modulation_variance is out of reach: at {attenuation_db:g} dB of attenuation "
-        f"the light is {abs(surplus_db):.1f} dB too {'strong' if surplus_db > 0 else 'weak'}. Change "
+        f"the light is {abs(surplus_db):.2g} dB too {'strong' if surplus_db > 0 else 'weak'}. Change "
         "signal_laser.power_dbm or awg.amplitude_v, and check power_meter.tap_db."
     )

@@ -39,7 +39,13 @@ class Mismatch:
         found = cls(
             float(np.sqrt(powers[1] / powers[0])), float(phase), float(-slope / (2 * np.pi))
         )
-        if abs(found.phase_error_rad) > _MAX_PHASE_ERROR:
+        # The phase at 0 Hz lies far outside a narrow band, and is the less sure for it.
+        variance = sum(
+            m.gain_variance[lit].sum() / p for m, p in zip((first, second), powers, strict=True)
+        )
+        lever = 1 + frequencies_hz.mean() ** 2 / frequencies_hz.var()
+        stderr = np.sqrt(variance / (2 * lit.sum()) * lever)
+        if abs(found.phase_error_rad) > _MAX_PHASE_ERROR + 4 * stderr:
             raise Rejected(
                 f"the two channels are {np.degrees(abs(phase)):.0f} degrees apart, where a hybrid "
                 "gives 90; check that they are its two outputs"

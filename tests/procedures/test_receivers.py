@@ -180,3 +180,13 @@ def test_a_dead_second_detector_is_named(tmp_path):
     bench = quick_bench({"receiver.kind": "heterodyne", "simulation.hybrid_gain_ratio": 0.1})
     with pytest.raises(RunError, match="second detector"):
         run(bench, tmp_path / "run.h5", 1)
+
+
+def test_a_hybrid_is_matched_on_a_narrow_band(tmp_path):
+    bench = quick_bench(
+        {"receiver.kind": "heterodyne", "transmitter.subcarriers": 3, "frame.preamble_symbols": 128}
+    )
+    result = run(bench, tmp_path / "run.h5", seed=1)
+    truth = channel.transmittance(bench.simulation, result.column("frequency_hz"))
+    assert not result.rejections
+    assert result.transmittance == pytest.approx(truth.mean(), abs=4 * result.transmittance_stderr)
