@@ -161,7 +161,9 @@ def alarm_row(alarm: Alarm, result: Result) -> tuple[str, str]:
                 f"Sub-channels {where} had {level} SNU of excess noise, so they were dropped and "
                 "give no key."
             )
-    return "Cleared alarm", f"At record {alarm.record}: {alarm.message}"
+    # Noise that has moved out of sight, with its sub-channels, need not have stopped.
+    scope = " It is gone from the sub-channels still in use." * (alarm.kind == "excess_noise")
+    return "Cleared alarm", f"At record {alarm.record}: {alarm.message}{scope}"
 
 
 def notice_rows(result: Result) -> list[tuple[str, str]]:
