@@ -1,5 +1,6 @@
 """The `labapp` command. Commands import what they need when they run, so that help is quick."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -23,6 +24,8 @@ from labapp.commands import (
     verify,
 )
 from procedures.errors import Aborted, InputError, RunError
+
+_M_ARENA_MAX = -8
 
 app = typer.Typer(
     help="Run a multicarrier CV-QKD bench, and analyse what it records.",
@@ -83,7 +86,17 @@ def _fail(message: object, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap, and each heap would keep room for a whole frame."""
+    if sys.platform == "linux":
+        import ctypes
+
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    _share_one_heap()
     # A terminated run must end as safely as an interrupted one.
     for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:

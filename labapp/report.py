@@ -7,7 +7,7 @@ from html import escape
 from labapp.charts.catalog import CHARTS
 from labapp.charts.picture import picture
 from labapp.console import printable
-from labapp.wording import instrument_rows, result_rows, subchannel_rows, user_rows
+from labapp.wording import instrument_rows, notice_rows, result_rows, subchannel_rows, user_rows
 from procedures.analysis.trail import View
 from procedures.bench.model import Bench
 from procedures.bench.template import flat_settings
@@ -64,7 +64,7 @@ def report(capture: Capture, view: View, bench: Bench) -> str:
         ("Status", capture.status),
         ("Note", bench.run.note),
     ]
-    warnings = dict.fromkeys([*(alarm.message for alarm in result.alarms), *result.warnings])
+    warnings = [f"{title}: {text}" for title, text in notice_rows(result)]
     snapshot = capture.last_event("snapshot", when="measuring") or capture.last_event("snapshot")
     instruments = instrument_rows(snapshot.get("instruments"))
     parts = [

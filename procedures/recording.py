@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibration.estimation.lo_phase import angle_error
-from calibration.modem.warm_up import warm_up
 from procedures.alice import Alice
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
@@ -22,8 +21,8 @@ from procedures.analysis.trail import Trail
 from procedures.base import COMPILING, BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
-from procedures.capture.chunks import checksum
 from procedures.capture.writer import CaptureWriter
+from procedures.compiling import compile_analysis
 from procedures.errors import NoLock, RunError
 from procedures.files import check_new
 from procedures.records import Kind, Reception, Record, Sent, Setup
@@ -59,8 +58,7 @@ class RecordingProcedure(BenchProcedure):
     def prepare(self) -> None:
         self.report(COMPILING)
         super().prepare()
-        warm_up()
-        checksum(np.zeros(2, np.uint8))
+        compile_analysis(self.bench, self.codebooks)
 
     def open_capture(self, setup: Setup, path: Path) -> None:
         setup = dataclasses.replace(setup, codebooks=self.codebooks)

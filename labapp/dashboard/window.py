@@ -19,7 +19,7 @@ from labapp.dashboard.headline import Banner, Headline
 from labapp.dashboard.prompt import Prompt
 from labapp.dashboard.runner import Runner
 from labapp.dashboard.widgets import Label, Table, button
-from labapp.wording import finding_rows, instrument_rows, result_rows
+from labapp.wording import finding_rows, instrument_rows, notice_rows, result_rows
 from procedures.analysis.trail import View
 from procedures.bench.loading import load_bench
 from procedures.bench.model import Bench
@@ -261,11 +261,7 @@ class Window(QtWidgets.QMainWindow):
         return [
             *[("Note", note)] * bool(note),
             *result_rows(result),
-            *(
-                ("Alarm", f"at {alarm.time_s:.1f} s: {alarm.message}")
-                for alarm in result.alarms[-5:]
-            ),
-            *(("Warning", warning) for warning in result.warnings),
+            *notice_rows(result)[-8:],
         ]
 
     def closeEvent(self, event: QtGui.QCloseEvent | None) -> None:
