@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.jit import kernel
+from calibration.jit import inner, kernel
 
-_SHORT_ROWS = 16
+_SHORT_ROWS = 128
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,27 @@ class Spans(NamedTuple):
         return Moments(int(count), energy, cross, power)
 
 
+@inner
+def _products(a: np.ndarray, y: np.ndarray, row: int, k: int) -> tuple[float, float, float, float]:
+    ax, ap, yx, yp = a[row, 2 * k], a[row, 2 * k + 1], y[row, 2 * k], y[row, 2 * k + 1]
+    return ax * ax + ap * ap, ax * yx + ap * yp, ax * yp - ap * yx, yx * yx + yp * yp
+
+
+@inner
+def _add_rows(a: np.ndarray, y: np.ndarray, first: int, last: int, sums: np.ndarray) -> None:
+    """Two rows at a time halve the traffic to `sums`."""
+    for row in range(first, last - 1, 2):
+        for k in range(sums.shape[1]):
+            one, two = _products(a, y, row, k), _products(a, y, row + 1, k)
+            sums[0, k] += one[0] + two[0]
+            sums[1, k] += one[1] + two[1]
+            sums[2, k] += one[2] + two[2]
+            sums[3, k] += one[3] + two[3]
+    for k in range(sums.shape[1] if (last - first) % 2 else 0):
+        for part, value in enumerate(_products(a, y, last - 1, k)):
+            sums[part, k] += value
+
+
 @kernel
 def _sums(
     sent: np.ndarray, received: np.ndarray, edges: np.ndarray
@@ -96,14 +117,7 @@ def _sums(
     for span in range(shape[0]):
         last = min(edges[span + 1], len(sent))
         for first in range(max(edges[span], 0), last, _SHORT_ROWS):
-            for row in range(first, min(first + _SHORT_ROWS, last)):
-                a, y = sent[row], received[row]
-                for k in range(shape[1]):
-                    ax, ap, yx, yp = a[2 * k], a[2 * k + 1], y[2 * k], y[2 * k + 1]
-                    aa[k] += ax * ax + ap * ap
-                    real[k] += ax * yx + ap * yp
-                    imag[k] += ax * yp - ap * yx
-                    yy[k] += yx * yx + yp * yp
+            _add_rows(sent, received, first, min(first + _SHORT_ROWS, last), short)
             for k in range(shape[1]):
                 energy[span, k] += aa[k]
                 cross[span, k] += complex(real[k], imag[k])

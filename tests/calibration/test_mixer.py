@@ -152,7 +152,7 @@ def test_a_dropout_is_placed():
     assert first_dropout(tone) == 0.25
 
 
-@given(st.integers(1, 70), st.integers(1, 40), st.sampled_from([np.complex64, np.complex128]))
+@given(st.integers(1, 400), st.integers(1, 40), st.sampled_from([np.complex64, np.complex128]))
 def test_moments_are_numpys_sums(rows, columns, kind):
     a, y = complex_normal(np.random.default_rng(rows), 2, rows, columns).astype(kind)
     found = Spans.of(a, y, np.array([0, rows // 3, rows])).total(slice(None))
