@@ -35,6 +35,14 @@ def brief(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """Compile a part of a kernel. It may not allocate, and so counts no references in its loops."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    """Compile a part of a kernel. It may not allocate, and so counts no references in its loops.
+
+    Unless it is inlined, a fresh and a cached kernel call copies that round differently.
+    """
+    options = {
+        "_nrt": False,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "forceinline": True,
+    }
     return cast(Function, numba.njit(**_OPTIONS, **options)(function))
