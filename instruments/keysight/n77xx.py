@@ -32,11 +32,6 @@ class N77xxLaser(LaserDriver):
     def power_range_dbm(self) -> tuple[float, float]:
         return self.query_range(":SOUR{port}:POW?")
 
-    def set_power(self, power_dbm: float) -> None:
-        self.check_range("a power", power_dbm, self.power_range_dbm(), "dBm")
-        self.power_dbm = power_dbm
-        self.settle("the power has not settled")
-
     def set_output(self, on: bool) -> None:
         self.output_on = on
         if on:
