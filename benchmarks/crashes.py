@@ -27,9 +27,9 @@ import rich.progress  # noqa: F401  (so that no run has to)
 from labapp.cli import main as labapp
 from procedures import InputError, load_bench, open_capture, reprocess, run
 from procedures.capture.reader import DamagedRecord
-from procedures.capture.recovery import recover
 from procedures.capture.writer import CaptureWriter
-from procedures.inspection import describe
+from procedures.offline.inspection import describe
+from procedures.offline.recovery import recover
 
 SHORT = [
     "frame.duration_s=1.7e-5",

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from procedures import load_bench
-from procedures.importing import import_traces
-from procedures.waveform import export_waveform
+from procedures.offline.importing import import_traces
+from procedures.offline.waveform import export_waveform
 
 FRAMES = 4
 KINDS = "signal", "shot", "dark"

@@ -21,14 +21,14 @@ from calibration.modem.receiver import Receiver
 from calibration.modem.trace import Trace
 from instruments.simulated import world
 from instruments.simulated.receiver import Detection
+from procedures.acquisition.rig import Rig
+from procedures.acquisition.steps import Steps
 from procedures.analysis.front_end import FrontEnd
 from procedures.bench.layout import frame_plan, powers
 from procedures.bench.loading import load_bench, with_settings
 from procedures.bench.model import Bench
 from procedures.calibration_run import run
 from procedures.records import Kind, Sent
-from procedures.rig import Rig
-from procedures.steps import Steps
 
 FRAMES = 24
 LINEWIDTHS_HZ = (200.0, 2e3, 2e4)

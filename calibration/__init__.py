@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+import calibration.moved  # noqa: F401
+
 __all__ = ["detect_codewords", "detect_single"]
 
 __getattr__, __dir__, _ = lazy_loader.attach(

@@ -4,10 +4,10 @@ import math
 from typing import TYPE_CHECKING
 
 from labapp.wording import NOT_MEASURED, with_error
-from procedures.detector_result import Detector, DetectorResult
+from procedures.analysis.detector_result import Detector, DetectorResult
 
 if TYPE_CHECKING:
-    from procedures.bias import Bias
+    from procedures.acquisition.bias_keeper import Bias
 
 _SHOWN = 8
 

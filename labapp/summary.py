@@ -6,7 +6,7 @@ from labapp import console
 from labapp.wording import notice_rows, result_rows, subchannel_rows, user_rows
 from procedures.analysis.result import Result
 from procedures.errors import RunError
-from procedures.reprocessing import why_unusable
+from procedures.offline.reprocessing import why_unusable
 
 _TABLE_ROWS = 8
 

@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+import calibration.moved  # noqa: F401
+
 __all__ = [
     "InputError",
     "RunError",
@@ -19,7 +21,7 @@ __getattr__, __dir__, _ = lazy_loader.attach(
         "calibration_run": ["run"],
         "capture.reader": ["open_capture"],
         "errors": ["InputError", "RunError"],
-        "quadratures": ["read_quadratures"],
-        "reprocessing": ["reprocess"],
+        "offline.quadratures": ["read_quadratures"],
+        "offline.reprocessing": ["reprocess"],
     },
 )

@@ -14,13 +14,13 @@ from pymeasure.experiment import Procedure, Results, Worker
 
 from instruments.errors import InstrumentError, LinkError
 from instruments.roles import Snapshot
+from procedures.acquisition.operator import Desk, terminal
+from procedures.acquisition.rig import Rig
+from procedures.acquisition.steps import Steps
 from procedures.bench.limits import check_bench
 from procedures.bench.loading import with_settings
 from procedures.bench.model import Bench
 from procedures.errors import Aborted, InputError, RunError
-from procedures.operator import Desk, terminal
-from procedures.rig import Rig
-from procedures.steps import Steps
 
 COMPILING = "Compiling kernels (slow only the first time)"
 _POLL_S = 0.05

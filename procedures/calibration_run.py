@@ -4,6 +4,7 @@ from pathlib import Path
 
 from pymeasure.experiment import IntegerParameter
 
+from procedures.acquisition.steps import Steps
 from procedures.analysis.result import Result
 from procedures.base import perform
 from procedures.bench.layout import record_samples
@@ -11,7 +12,6 @@ from procedures.bench.model import Bench
 from procedures.capture.writer import capture_bytes, check_space
 from procedures.recording import RecordingProcedure
 from procedures.records import Setup
-from procedures.steps import Steps
 
 
 class CalibrationRun(RecordingProcedure):

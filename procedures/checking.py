@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.errors import InstrumentError
+from procedures.acquisition.rig import Rig
+from procedures.acquisition.steps import Steps
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of
 from procedures.errors import RunError
-from procedures.rig import Rig
-from procedures.steps import Steps
 
 
 @dataclass

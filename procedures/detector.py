@@ -8,13 +8,13 @@ from calibration.estimation.detector import MIN_POWERS, MIN_SPAN_DB, Spectrum, s
 from calibration.modem.trace import Rejected
 from instruments.detector import watts
 from instruments.errors import InstrumentError
+from procedures.acquisition.steps import Steps
+from procedures.analysis.detector_result import DetectorResult, dbm, from_spectra
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
-from procedures.detector_result import DetectorResult, dbm, from_spectra
-from procedures.detector_table import MAX_POWERS
 from procedures.errors import InputError, RunError
+from procedures.formats.detector_table import MAX_POWERS
 from procedures.records import Record
-from procedures.steps import Steps
 
 _SAMPLES = 1_000_000
 _SPAN_DB = 15.0

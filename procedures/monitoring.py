@@ -4,6 +4,7 @@ import itertools
 from collections import deque
 from pathlib import Path
 
+from procedures.acquisition.steps import Steps
 from procedures.analysis.result import Alarm
 from procedures.analysis.summary import summarise
 from procedures.bench.model import Bench
@@ -11,7 +12,6 @@ from procedures.capture.writer import capture_bytes, check_space
 from procedures.errors import Aborted, InputError, NoLock
 from procedures.recording import RecordingProcedure
 from procedures.records import Record, Setup
-from procedures.steps import Steps
 
 # This many rejected frames in a row call for a full calibration.
 _PATIENCE = 3

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibration.estimation.lo_phase import angle_error
-from procedures.alice import Alice
+from procedures.acquisition.alice import Alice
+from procedures.acquisition.steps import Steps
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
 from procedures.analysis.key import allocation
@@ -22,14 +23,13 @@ from procedures.base import COMPILING, BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
 from procedures.capture.writer import CaptureWriter
-from procedures.compiling import compile_analysis
 from procedures.errors import NoLock, RunError
-from procedures.files import check_new
+from procedures.formats.files import check_new
+from procedures.offline.compiling import compile_analysis
 from procedures.records import Kind, Reception, Record, Sent, Setup
-from procedures.steps import Steps
 
 if TYPE_CHECKING:
-    from procedures.bias import BiasKeeper
+    from procedures.acquisition.bias_keeper import BiasKeeper
 
 _DARK_RECORDS = 2
 _EXTRA_PILOT_FRAMES = 2
@@ -119,7 +119,7 @@ class RecordingProcedure(BenchProcedure):
     def _calibrate_bias(self, steps: Steps) -> None:
         control = self.bench.modulator.bias_control
         if control != "fixed":
-            from procedures.bias import BiasKeeper  # its fits are slow to import
+            from procedures.acquisition.bias_keeper import BiasKeeper  # its fits are slow to import
 
             self.report("Finding the bias" if control == "auto" else "Measuring the modulator")
             self._bias = self._bias or BiasKeeper(steps, control == "auto")

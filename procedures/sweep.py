@@ -9,19 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from procedures.analysis.result import Result
+from procedures.analysis.result_table import SUMMARY_COLUMNS, Row, csv_bytes, summary_row
 from procedures.base import perform
 from procedures.bench.limits import check_bench
 from procedures.bench.loading import all_keys, stored_bench, with_settings
 from procedures.bench.model import Bench
+from procedures.bench.sweep_values import check_count
 from procedures.bench.users import codebooks_of
 from procedures.calibration_run import CalibrationRun
 from procedures.capture.reader import open_capture
 from procedures.errors import InputError, RunError
-from procedures.files import check_new
-from procedures.own_files import free_name, read_manifest, replace, replace_table
-from procedures.reprocessing import reprocess
-from procedures.result_table import SUMMARY_COLUMNS, Row, csv_bytes, summary_row
-from procedures.sweep_values import check_count
+from procedures.formats.files import check_new
+from procedures.formats.own_files import free_name, read_manifest, replace, replace_table
+from procedures.offline.reprocessing import reprocess
 
 _FORMAT = "labapp sweep 1"
 

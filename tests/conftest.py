@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from labapp.cli import main
 from procedures import run
-from procedures.rig import Rig
+from procedures.acquisition.rig import Rig
 from tests.support import quick_bench
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")

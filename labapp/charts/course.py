@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.detection.tally import STATISTIC_EDGES
+from calibration.theory.tally import STATISTIC_EDGES
 from labapp.charts.model import BLUE, GREEN, ORANGE, RED, Chart, Series, measured, vertical
 from procedures.analysis.trail import FrameRow, View
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from procedures.result_table import Row, csv_bytes
+from procedures.analysis.result_table import Row, csv_bytes
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"

@@ -25,7 +25,7 @@ def run(
     from labapp import console, summary
     from procedures.bench.loading import load_bench
     from procedures.calibration_run import CalibrationRun
-    from procedures.files import fresh_name
+    from procedures.formats.files import fresh_name
 
     counted = [] if frames is None else [f"run.frames={frames}"]
     loaded = load_bench(bench, [*(settings or ()), *counted])
@@ -55,7 +55,7 @@ def init(
     from procedures.bench.layout import frame_plan
     from procedures.bench.loading import load_bench
     from procedures.bench.template import bench_toml
-    from procedures.files import create
+    from procedures.formats.files import create
 
     if file and output and file != output:
         raise InputError(f"Both {file} and -o {output} name the new file; give one.")
@@ -88,10 +88,10 @@ def simulate(
     import contextlib
 
     from labapp import console
-    from procedures import simulation
+    from procedures.acquisition import simulation
     from procedures.bench.loading import load_bench
     from procedures.bench.template import bench_toml
-    from procedures.files import create
+    from procedures.formats.files import create
 
     loaded = simulation.as_simulated(load_bench(bench), settings or ())
     console.note("Compiling kernels (slow only the first time)")

@@ -10,7 +10,7 @@ from labapp.commands.options import BenchFile, Json, Seed, Settings
 from procedures.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from procedures.detector_result import DetectorResult
+    from procedures.analysis.detector_result import DetectorResult
 
 _SHOWN = 8
 
@@ -38,7 +38,7 @@ def detector(
     from labapp import console
 
     if table is not None:
-        from procedures.detector_result import from_table
+        from procedures.analysis.detector_result import from_table
 
         if settings or any(given is not None for given in (bench, min_dbm, max_dbm, powers, seed)):
             raise InputError("--from uses no bench; leave out every other option but --json.")

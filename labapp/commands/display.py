@@ -30,7 +30,7 @@ def gui(
 
 def _analysed(capture: "Capture", settings: list[str] | None) -> "View":
     from labapp import console
-    from procedures.viewing import view_of
+    from procedures.offline.viewing import view_of
 
     with console.progress(f"Analysing {capture.path.name}") as advance:
         return view_of(capture, settings or (), advance)
@@ -55,7 +55,7 @@ def report(
     from labapp.report import report as page
     from procedures.bench.loading import with_settings
     from procedures.capture.reader import open_capture
-    from procedures.files import check_new, create
+    from procedures.formats.files import check_new, create
 
     with open_capture(file) as capture:
         output = output or file.with_suffix(".html")
@@ -89,10 +89,10 @@ def export(
 
     from labapp import console
     from procedures.analysis.result import Subchannel
+    from procedures.analysis.result_table import csv_bytes
     from procedures.analysis.trail import FrameRow
     from procedures.capture.reader import open_capture
-    from procedures.files import check_new, create
-    from procedures.result_table import csv_bytes
+    from procedures.formats.files import check_new, create
 
     with open_capture(file) as capture:
         name = output or file.with_suffix("")

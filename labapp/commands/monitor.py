@@ -30,7 +30,7 @@ def monitor(
     from labapp.wording import alarm_row, status_line
     from procedures.base import perform
     from procedures.bench.loading import load_bench
-    from procedures.files import fresh_name
+    from procedures.formats.files import fresh_name
     from procedures.monitoring import Monitor
 
     folder = output or fresh_name("monitor", "")

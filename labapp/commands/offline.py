@@ -14,7 +14,7 @@ def inspect(
 ) -> None:
     """Describe a capture or a scope file."""
     from labapp import console
-    from procedures.inspection import describe
+    from procedures.offline.inspection import describe
 
     description = describe(file)
     if as_json:
@@ -40,7 +40,7 @@ def waveform(
     """Export one frame, to load into an AWG by hand."""
     from labapp import console
     from procedures.bench.loading import load_bench
-    from procedures.waveform import export_waveform
+    from procedures.offline.waveform import export_waveform
 
     if output.name in ("", ".."):
         raise InputError(f"-o {output} is a folder; add the files' name, as in {output / 'frame'}.")
@@ -81,8 +81,8 @@ def import_(
 ) -> None:
     """Make a capture from saved traces, and analyse it."""
     from labapp import console, summary
-    from procedures.files import fresh_name
-    from procedures.importing import import_traces
+    from procedures.formats.files import fresh_name
+    from procedures.offline.importing import import_traces
 
     with console.progress("Importing") as advance:
         target = output or fresh_name("import")

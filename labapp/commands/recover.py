@@ -18,7 +18,7 @@ def recover(
 ) -> None:
     """Copy a cut-off or damaged capture to a file that other programs open."""
     from labapp import console
-    from procedures.capture import recovery
+    from procedures.offline import recovery
 
     output = output or file.parent / f"{file.stem}-recovered.h5"
     with console.progress(f"Copying {file.name}") as advance:

@@ -9,8 +9,8 @@ import typer
 from labapp.commands.options import Json, Settings
 
 if TYPE_CHECKING:
-    from procedures.campaign.campaign import Campaign
-    from procedures.campaign.task import Outcome
+    from procedures.offline.campaign.campaign import Campaign
+    from procedures.offline.campaign.task import Outcome
 
 
 def reprocess(
@@ -37,8 +37,8 @@ def reprocess(
     """Analyse captures again from their stored samples. They are never changed."""
     from labapp import console
     from labapp.wording import notice_rows
-    from procedures.campaign.campaign import Campaign
     from procedures.errors import InputError, RunError
+    from procedures.offline.campaign.campaign import Campaign
 
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs counts local processes, and --scheduler uses none; give one.")

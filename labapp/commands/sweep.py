@@ -35,9 +35,9 @@ def sweep(
     """Scan a setting, with a run at each value. The same command resumes."""
     from labapp import console
     from procedures.bench.loading import load_bench
+    from procedures.bench.sweep_values import parse_values
     from procedures.errors import InputError, RunError
     from procedures.sweep import Sweep
-    from procedures.sweep_values import parse_values
 
     for word in (key, *values):
         if re.match(r"-[-a-zA-Z]", word):
@@ -107,7 +107,7 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
 def _print_points(scan: "Sweep", notices: Notices) -> None:
     from labapp import console
     from labapp.wording import notice_rows
-    from procedures.reprocessing import reprocess
+    from procedures.offline.reprocessing import reprocess
 
     origin = " (simulated bench)" if scan.points[0].bench.is_simulated else ""
     console.say(f"{scan.table}{origin}")

@@ -56,7 +56,7 @@ def _print_checks(checks: list["Check"]) -> None:
 
 def _check_figure(path: Path) -> None:
     """Refuse before the trials are run."""
-    from procedures.files import check_new
+    from procedures.formats.files import check_new
 
     if path.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{path} must end in .png or .svg.")
@@ -67,7 +67,7 @@ def _save_figure(path: Path, seed: int) -> None:
     from calibration.theory.verification import measure_figure3
     from labapp import console
     from labapp.charts.figure3 import draw
-    from procedures.files import create
+    from procedures.formats.files import create
 
     picture = draw(measure_figure3(seed), path.suffix.lower()[1:])
     with create(path) as file:

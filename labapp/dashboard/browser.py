@@ -7,7 +7,7 @@ from PyQt5 import QtCore, QtWidgets
 
 from labapp.dashboard.widgets import Label, Table, button, row
 from procedures.bench.template import differences
-from procedures.listing import Listed, list_captures
+from procedures.offline.listing import Listed, list_captures
 
 
 class Browser(QtWidgets.QDialog):

@@ -6,8 +6,8 @@ from PyQt5 import QtCore, QtWidgets
 
 from labapp.dashboard.widgets import Label, button, tooltip
 from procedures.errors import InputError
-from procedures.reprocessing import ANALYSIS_SETTINGS, listed
-from procedures.viewing import Viewer
+from procedures.offline.reprocessing import ANALYSIS_SETTINGS, listed
+from procedures.offline.viewing import Viewer
 
 
 class CaptureBar(QtWidgets.QWidget):

@@ -14,7 +14,7 @@ import pyqtgraph as pg
 
 from labapp.charts.model import Chart, Series
 from procedures.errors import InputError
-from procedures.files import create
+from procedures.formats.files import create
 
 _INK = "#222222"
 _BAND_STROKES = 900

@@ -12,16 +12,16 @@ from procedures.analysis.trail import Trail
 from procedures.base import BenchProcedure, MakeSafe, Running
 from procedures.bench.limits import check_bench
 from procedures.bench.model import Bench
+from procedures.bench.sweep_values import parse_values
 from procedures.bias import BiasRun
 from procedures.calibration_run import CalibrationRun
 from procedures.checking import CheckRun
 from procedures.detector import DetectorRun
 from procedures.errors import Aborted
-from procedures.files import check_new, fresh_name
+from procedures.formats.files import check_new, fresh_name
 from procedures.monitoring import Monitor
 from procedures.recording import RecordingProcedure
 from procedures.sweep import Sweep
-from procedures.sweep_values import parse_values
 
 _HISTORY_FRAMES = 1000
 SWEEP, MAKE_SAFE = "Sweep", "Identify and switch off"

@@ -29,7 +29,7 @@ def keep_responsive() -> None:
 def start(capture: Path | None, bench_file: Path | None, settings: list[str]) -> None:
     from procedures.bench.loading import load_bench
     from procedures.capture.reader import open_capture
-    from procedures.reprocessing import Replay
+    from procedures.offline.reprocessing import Replay
 
     # With a capture, the settings are those of its analysis.
     bench = load_bench(bench_file, () if capture else settings)

@@ -28,8 +28,8 @@ from procedures.bias import BiasRun
 from procedures.checking import CheckRun
 from procedures.detector import DetectorRun
 from procedures.errors import InputError, RunError
-from procedures.files import create
-from procedures.viewing import Viewer
+from procedures.formats.files import create
+from procedures.offline.viewing import Viewer
 
 _POLL_MS = 20
 _WITHOUT_PLOTS = BiasRun, CheckRun, DetectorRun

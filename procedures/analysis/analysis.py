@@ -6,13 +6,13 @@ from dataclasses import astuple
 import numpy as np
 
 from calibration.detection.single import SingleDetection
-from calibration.detection.tally import Tally, count_errors
 from calibration.estimation.allan import Allan
 from calibration.estimation.channel import ChannelEstimate, FrameSums, Level, Measured, Ratios
 from calibration.estimation.moments import Moments
 from calibration.estimation.noisy_bands import noise_above_floor
 from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.trace import Rejected
+from calibration.theory.tally import Tally, count_errors
 from procedures.analysis.account import Account
 from procedures.analysis.adaptation import Adaptation
 from procedures.analysis.frame import Frame

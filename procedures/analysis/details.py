@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from calibration.detection.single import SingleDetection
-from calibration.detection.tally import Tally
+from calibration.theory.tally import Tally
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import (
     AllanPoint,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from procedures.plain import plain
+from procedures.formats.plain import plain
 
 
 @dataclass(frozen=True)

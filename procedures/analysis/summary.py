@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from calibration.detection.single import SingleDetection
-from calibration.detection.tally import Tally
 from calibration.estimation.channel import ChannelEstimate, Ratios
 from calibration.estimation.selection import noise_to_gain
+from calibration.theory.tally import Tally
 from procedures.analysis import details
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.budget import noise_budget

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.detection.tally import Tally
+from calibration.theory.tally import Tally
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.look import Curve, Look, look_at
 from procedures.analysis.result import Result

@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 from instruments import catalog
 from procedures.bench.model import Bench
 from procedures.errors import InputError
-from procedures.files import UNREADABLE, read_text
+from procedures.formats.files import UNREADABLE, read_text
 
 _MAX_BYTES = 2**20
 _DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*[+-]?)(\d+),(\d+)((?:[eE][+-]?\d+)?\s*(?:#.*)?)$")

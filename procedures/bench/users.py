@@ -9,8 +9,8 @@ from calibration.detection.placement import Group, gaussian_codebook, normalised
 from procedures.bench.method import Codebook, Link
 from procedures.bench.model import Bench
 from procedures.errors import InputError
-from procedures.files import input_size
-from procedures.tables import read_table
+from procedures.formats.files import input_size
+from procedures.formats.tables import read_table
 
 _MAX_SHAPE = 1024, 256
 _MAX_FILE_BYTES = 2**24

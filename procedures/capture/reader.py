@@ -19,7 +19,7 @@ from procedures.bench.loading import stored_bench
 from procedures.capture import hdf5, layout
 from procedures.capture.chunks import read_chunk
 from procedures.errors import InputError
-from procedures.files import input_size
+from procedures.formats.files import input_size
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
 _KINDS = {kind.value: kind for kind in Kind}

@@ -20,8 +20,8 @@ import numpy as np
 from procedures.capture import layout
 from procedures.capture.chunks import write_chunk
 from procedures.errors import InputError, RunError
-from procedures.files import create
-from procedures.plain import plain
+from procedures.formats.files import create
+from procedures.formats.plain import plain
 from procedures.records import Kind, Reception, Record, Setup
 
 _SPARE_BYTES = 2**24

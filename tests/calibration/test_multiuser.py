@@ -8,10 +8,10 @@ from calibration import detect_single
 from calibration.detection.multiuser import SharedChannel
 from calibration.detection.placement import gaussian_codebook, place
 from calibration.detection.single import SingleDetection
-from calibration.detection.tally import Tally
 from calibration.estimation.gains import Gains
 from calibration.estimation.lo_phase import angle_error, measured_angle
 from calibration.estimation.moments import Moments
+from calibration.theory.tally import Tally
 from tests.support import complex_normal
 
 

@@ -14,7 +14,7 @@ from instruments.oif.itla import ITLA
 from instruments.santec.tsl570 import TSL570
 from instruments.simulated import channel
 from procedures import RunError, run
-from procedures.rig import Rig
+from procedures.acquisition.rig import Rig
 from tests.instruments.wire import checked
 from tests.support import QUICK, assert_safe, quick_bench, rms, set_flags
 

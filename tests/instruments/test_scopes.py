@@ -14,7 +14,7 @@ from instruments.rohde_schwarz.rto import RTO
 from instruments.simulated import channel
 from instruments.simulated.world import Drive
 from instruments.tektronix.mso import MSO
-from procedures.simulation import simulate
+from procedures.acquisition.simulation import simulate
 from tests.instruments.wire import checked
 from tests.support import QUICK, quick_bench, rms, set_flags
 

@@ -13,7 +13,7 @@ from labapp.charts.catalog import CHARTS
 from labapp.dashboard.window import Window
 from labapp.wording import result_rows
 from procedures import open_capture, reprocess, run
-from procedures.steps import Steps
+from procedures.acquisition.steps import Steps
 from tests.support import QUICK, assert_safe, quick_bench, set_flags
 
 WAIT_MS = 60_000

@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from instruments import catalog
 from instruments.manual import parse_power
 from procedures import RunError, open_capture, reprocess, run
+from procedures.acquisition.rig import Rig
+from procedures.acquisition.simulation import as_served, simulate
 from procedures.base import perform
 from procedures.bench.loading import with_settings
 from procedures.bench.template import bench_toml
 from procedures.calibration_run import CalibrationRun
-from procedures.rig import Rig
-from procedures.simulation import as_served, simulate
 from tests.support import QUICK, assert_safe, quick_bench, set_flags
 
 GUIDE = Path(__file__).parents[2] / "docs" / "drivers.md"

@@ -9,7 +9,7 @@ import pytest
 
 from labapp.wording import result_rows
 from procedures import open_capture, run
-from procedures.viewing import view_of
+from procedures.offline.viewing import view_of
 from tests.support import quick_bench
 
 MARKUP = '=cmd|"x" <script>alert(1)</script>'

@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 from procedures import RunError, open_capture, run
+from procedures.acquisition.bias_keeper import BiasKeeper, measure_suppression
+from procedures.acquisition.bias_points import find_bias, hold_bias
+from procedures.acquisition.modulation import watts_per_flux
+from procedures.acquisition.rig import Rig
+from procedures.acquisition.steps import Steps
 from procedures.base import perform
 from procedures.bench.limits import check_bench
-from procedures.bias import BiasKeeper, BiasRun, find_bias, hold_bias, measure_suppression
-from procedures.modulation import watts_per_flux
+from procedures.bias import BiasRun
 from procedures.monitoring import Monitor
-from procedures.rig import Rig
-from procedures.steps import Steps
 from tests.support import QUICK, assert_safe, quick_bench, set_flags
 
 AUTO = {"modulator.bias_control": "auto"}
@@ -149,7 +151,7 @@ def test_a_manual_bench_measures_the_image_and_keeps_it_out_of_v_a(tmp_path):
 
 @pytest.mark.parametrize("locks_s", [0.8, np.inf])
 def test_a_manual_bench_waits_in_faint_light_for_its_controller(locks_s, monkeypatch):
-    monkeypatch.setattr("procedures.bias._LOCK_WAIT_S", 2.0)
+    monkeypatch.setattr("procedures.acquisition.bias_keeper._LOCK_WAIT_S", 2.0)
     with lit(MANUAL) as (steps, world):
         locked, attenuations_db = world._transmission, []
 

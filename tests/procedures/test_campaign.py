@@ -14,8 +14,8 @@ import psutil
 import pytest
 
 from procedures import open_capture, reprocess
-from procedures.campaign import campaign, cluster, local, task
 from procedures.capture.writer import CaptureWriter
+from procedures.offline.campaign import campaign, cluster, local, task
 
 SAMPLE = Path(__file__).parents[2] / "data/capture-v1.h5"
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and process groups")

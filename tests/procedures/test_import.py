@@ -16,9 +16,9 @@ from labapp.charts.catalog import CHARTS
 from procedures import InputError, open_capture, reprocess
 from procedures.analysis import key
 from procedures.analysis.trail import Trail
-from procedures.importing import import_traces
-from procedures.reprocessing import Replay
-from procedures.waveform import export_waveform, read_waveform
+from procedures.offline.importing import import_traces
+from procedures.offline.reprocessing import Replay
+from procedures.offline.waveform import export_waveform, read_waveform
 from tests.scope_writers import WRITERS
 from tests.support import QUICK, quick_bench, set_flags
 

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from procedures.operator import Desk, terminal
+from procedures.acquisition.operator import Desk, terminal
 
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="there is no pseudo-terminal")

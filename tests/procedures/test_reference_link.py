@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from procedures import InputError, load_bench, reprocess
-from procedures.importing import import_traces
-from procedures.waveform import export_waveform
+from procedures.offline.importing import import_traces
+from procedures.offline.waveform import export_waveform
 from tests.scope_writers import WRITERS
 from tests.support import quick_bench, rms
 

@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from procedures.result_table import SUMMARY_COLUMNS, csv_bytes, summary_row
+from procedures.analysis.result_table import SUMMARY_COLUMNS, csv_bytes, summary_row
 
 
 def cells(data, delimiter=","):

@@ -9,11 +9,11 @@ import pytest
 
 from instruments.simulated import channel
 from procedures import InputError, RunError, open_capture, reprocess, run
+from procedures.acquisition.steps import Steps
 from procedures.base import perform
 from procedures.calibration_run import CalibrationRun
 from procedures.errors import Aborted
 from procedures.records import Kind
-from procedures.steps import Steps
 from tests.support import assert_safe, quick_bench, rms
 
 

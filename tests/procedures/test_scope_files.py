@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from procedures.errors import InputError
-from procedures.inspection import describe
-from procedures.scope_files.opening import open_recording
-from procedures.scope_files.recording import unrounded
+from procedures.formats.scope_files.opening import open_recording
+from procedures.formats.scope_files.recording import unrounded
+from procedures.offline.inspection import describe
 from tests.scope_writers import (
     save_mat,
     write_bin,

@@ -18,9 +18,9 @@ from procedures import InputError, open_capture, reprocess
 from procedures.bench.loading import with_settings
 from procedures.capture import layout
 from procedures.capture.chunks import read_chunk
-from procedures.capture.recovery import recover
 from procedures.capture.writer import CaptureWriter
-from procedures.viewing import view_of
+from procedures.offline.recovery import recover
+from procedures.offline.viewing import view_of
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = ROOT / "data" / "capture-v1.h5"
@@ -111,7 +111,7 @@ from benchmarks.crashes import SHORT
 from procedures import RunError, load_bench
 from procedures.base import perform
 from procedures.calibration_run import CalibrationRun
-from procedures.capture.recovery import recover
+from procedures.offline.recovery import recover
 from tests.support import assert_safe
 
 class Capped(CalibrationRun):

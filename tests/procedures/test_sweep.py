@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from procedures import InputError, RunError, open_capture
+from procedures.acquisition.rig import Rig
 from procedures.base import perform
+from procedures.bench.sweep_values import parse_values
 from procedures.calibration_run import CalibrationRun
 from procedures.errors import Aborted
-from procedures.rig import Rig
 from procedures.sweep import Sweep
-from procedures.sweep_values import parse_values
 from tests.support import quick_bench
 
 FLAT = {"run.frames": 1, "simulation.ripple_db": 0, "simulation.echoes": []}

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from procedures.errors import InputError
-from procedures.tables import read_table
+from procedures.formats.tables import read_table
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from procedures.errors import InputError
-from procedures.scope_files import text
-from procedures.scope_files.opening import naming
+from procedures.formats.scope_files import text
+from procedures.formats.scope_files.opening import naming
 
 N = 40
 VOLTS = np.round(np.random.default_rng(1).normal(size=N), 4)

@@ -10,10 +10,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from instruments.errors import LinkError
+from procedures.acquisition.steps import Steps
 from procedures.bench.layout import frame_plan
 from procedures.capture.chunks import checksum
 from procedures.records import Kind
-from procedures.steps import Steps
 from tests.support import quick_bench
 
 

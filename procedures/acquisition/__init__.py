@@ -1,0 +1,1 @@
+"""Driving the rig: the steps that take records, and what they need."""

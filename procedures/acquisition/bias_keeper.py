@@ -1,0 +1,201 @@
+"""Keeping the IQ modulator biased through a run, and measuring what it lets through."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.estimation.bias import image_ratio, line_height
+from procedures.acquisition.bias_points import (
+    TONE_AMPLITUDE,
+    find_bias,
+    hold_bias,
+    play_tone,
+    swap_sideband,
+)
+from procedures.acquisition.modulation import mean_power
+from procedures.acquisition.steps import Steps
+from procedures.errors import RunError
+
+_CLEARLY_STRONGER = 3.0
+# Holds come often enough to undo this much drift each, as pi V / V_pi.
+_DRIFT_RAD = 0.005
+_LONGEST_PAUSE_S = 30.0
+_LOCK_WAIT_S = 120.0
+_LOCKED_CARRIER = 0.1  # over the power of a tone on both arms
+
+
+@dataclass(frozen=True)
+class Suppression:
+    """The two suppressions are lower bounds, by two standard errors of the power meter."""
+
+    carrier_suppression_db: float  # below one sideband of a tone at the AWG's full scale
+    image_suppression_db: float
+    gain_ratio: float  # Q's field over I's
+    gain_ratio_stderr: float
+    phase_error_rad: float  # positive where I and Q lie less than 90 degrees apart
+    phase_error_rad_stderr: float
+
+    def image_ratio(self, drift_rad: float = 0.0) -> float:
+        """Return the greatest image over signal, in power, after the phase has drifted."""
+        gain = math.exp(abs(math.log(self.gain_ratio)) + 2 * self.gain_ratio_stderr)
+        phase_rad = abs(self.phase_error_rad) + 2 * self.phase_error_rad_stderr + abs(drift_rad)
+        return image_ratio(gain, min(phase_rad, math.pi / 2))
+
+
+def measure_suppression(steps: Steps) -> Suppression:
+    """Measure the carrier and the image at the present bias. V_A must have been set.
+
+    Above the carrier, a tone on I, on Q, on both, and on both in opposition gives P_I, P_Q, P_+
+    and P_-. Then g^2 = P_Q / P_I, and sin(phase error) = (P_+ - P_-) / (4 sqrt(P_I P_Q)).
+    """
+    rig, readings = steps.rig, steps.bench.power_meter.readings
+    steps.checkpoint()
+    rig.awg.stop()
+    rig.attenuator.set_shutter(False)
+    dark_w, dark_error = mean_power(rig, readings)
+    rig.attenuator.set_shutter(True)
+    idle_w, idle_error = mean_power(rig, readings)
+    tones = []
+    for weights in ((1, 0), (0, 1), (1, 1), (1, -1)):
+        steps.checkpoint()
+        play_tone(steps, *weights)
+        tones.append(mean_power(rig, readings))
+    rig.awg.stop()
+    rig.attenuator.set_shutter(False)
+
+    powers_w, errors_w = np.array(tones).T
+    i_w, q_w, alike_w, opposed_w = (powers_w - idle_w).tolist()
+    for arm, power_w, error_w in zip("IQ", (i_w, q_w), errors_w, strict=False):
+        if not power_w > max(10 * math.hypot(error_w, idle_error), 1e-3 * (i_w + q_w)):
+            raise RunError(
+                f"A tone on {arm} gives no light. Check that arm's cable, driver amplifier and bias."
+            )
+    gain, beat_w = math.sqrt(q_w / i_w), 4 * math.sqrt(i_w * q_w)
+    gain_error = gain / 2 * math.hypot(*errors_w[:2] / (i_w, q_w), idle_error * (1 / i_w - 1 / q_w))
+    phase_rad = math.asin(min(max((alike_w - opposed_w) / beat_w, -1), 1))
+    phase_error = math.hypot(*errors_w[2:]) / beat_w
+    carrier_w = max(idle_w - dark_w, 0) + 2 * math.hypot(idle_error, dark_error)
+    carrier = carrier_w * TONE_AMPLITUDE**2 / (i_w + q_w)
+    found = Suppression(_below_db(carrier), math.nan, gain, gain_error, phase_rad, phase_error)
+    return replace(found, image_suppression_db=_below_db(found.image_ratio()))
+
+
+def _below_db(ratio: float) -> float:
+    """A meter that reads exactly nothing sets no bound."""
+    return -10 * math.log10(ratio) if ratio > 0 else math.nan
+
+
+def _wait_for_controller(steps: Steps) -> None:
+    """The lab's controller lost its light with the laser. Keep the channel dim until it locks."""
+    rig, readings = steps.rig, steps.bench.power_meter.readings
+    rig.attenuator.set_attenuation(rig.attenuator.range_db()[1])
+    dark_w, dark_error = mean_power(rig, readings)
+    rig.attenuator.set_shutter(True)
+    began_s = rig.clock()
+    while rig.clock() - began_s < _LOCK_WAIT_S:
+        steps.checkpoint()
+        play_tone(steps, 1, -1j)
+        tone_w = mean_power(rig, readings)[0]
+        rig.awg.stop()
+        idle_w, idle_error = mean_power(rig, readings)
+        carrier_w = idle_w - dark_w - 3 * math.hypot(idle_error, dark_error)
+        if carrier_w <= _LOCKED_CARRIER * max(tone_w - idle_w, 0):
+            rig.attenuator.set_shutter(False)
+            return
+    raise RunError(
+        f"The carrier is still strong after {_LOCK_WAIT_S:g} s. Check that the bias controller "
+        "is on, and holds I and Q at their nulls."
+    )
+
+
+def _sideband(steps: Steps) -> int:
+    """Return 1 for the right sideband, -1 for the wrong one, and 0 if the detector cannot tell.
+
+    The meter reads the same at +90 and -90 degrees. The beat with an offset LO does not: of two
+    tones at +f and -f, only one appears at lo_offset + f.
+    """
+    rig, bench, plan = steps.rig, steps.bench, steps.plan
+    tone_hz = plan.centre_bin * plan.spacing_hz
+    if min(bench.lo_offset_hz, tone_hz) <= bench.beat_search_hz:
+        return 0
+    heights = []
+    for q in (-1j, 1j):
+        steps.checkpoint()
+        play_tone(steps, 1, q)
+        rig.attenuator.set_shutter(True)
+        rig.scope.arm(triggered=False)
+        seen = rig.scope.fetch()[0]
+        rig.attenuator.set_shutter(False)
+        beat_hz = bench.lo_offset_hz + tone_hz
+        heights.append(line_height(seen.codes, seen.sample_rate_hz, beat_hz, bench.beat_search_hz))
+    rig.awg.stop()
+    upper, lower = heights
+    return (upper > _CLEARLY_STRONGER * lower) - (lower > _CLEARLY_STRONGER * upper)
+
+
+@dataclass(frozen=True)
+class Bias:
+    bias_v: tuple[float, ...] | None  # I, Q and their phase; None under the lab's own controller
+    bias_v_pi: tuple[float, ...] | None  # None unless the points were searched for
+    sideband_confirmed: bool  # the detector saw the tone on the right side of the carrier
+    suppression: Suppression
+
+
+class BiasKeeper:
+    """The bias of one connected bench, from one calibration to the next."""
+
+    def __init__(self, steps: Steps, search: bool) -> None:
+        self._steps, self._search = steps, search
+        self._v_pi: np.ndarray | None = None
+        self._held_s = self._pause_s = 0.0
+
+    def calibrate(self) -> Bias:
+        """With the light on and the scope's range set: bias the modulator, and measure it."""
+        steps, bias = self._steps, self._steps.rig.bias
+        if self._search and self._v_pi is None:
+            self._v_pi = find_bias(steps)
+        else:
+            if self._v_pi is not None:
+                hold_bias(steps, self._v_pi)
+            elif bias is None:
+                _wait_for_controller(steps)
+            steps.set_modulation()
+        confirmed = self._choose_sideband()
+        if self._v_pi is not None:
+            hold_bias(steps, self._v_pi)
+        self._held_s, self._pause_s = steps.rig.clock(), 0.0
+        self._suppression = measure_suppression(steps)
+        steps.alice.image_ratio = self._suppression.image_ratio()
+        return Bias(
+            None if bias is None else tuple(bias.volts().tolist()),
+            None if self._v_pi is None else tuple(self._v_pi.tolist()),
+            confirmed,
+            self._suppression,
+        )
+
+    def _choose_sideband(self) -> bool:
+        side = _sideband(self._steps)
+        if side < 0 and self._v_pi is not None:
+            swap_sideband(self._steps, self._v_pi)
+            side = _sideband(self._steps)
+        if side < 0:
+            raise RunError(
+                "The modulator sends the wrong sideband. Set its bias controller to the other "
+                "quadrature point, or exchange the I and Q cables."
+            )
+        return side > 0
+
+    def hold(self) -> np.ndarray | None:
+        """Hold the bias if that is due; return the drift undone in volts, or None."""
+        steps = self._steps
+        waited_s = steps.rig.clock() - self._held_s
+        if self._v_pi is None or waited_s < self._pause_s:
+            return None
+        drift_rad = hold_bias(steps, self._v_pi)
+        self._held_s = steps.rig.clock()
+        growth = _DRIFT_RAD / max(float(np.abs(drift_rad).max()), _DRIFT_RAD / 2)
+        self._pause_s = min(growth * waited_s, _LONGEST_PAUSE_S)
+        # The coming frames will see about as much drift as the last ones did.
+        steps.alice.image_ratio = self._suppression.image_ratio(float(drift_rad[2]))
+        return drift_rad / np.pi * self._v_pi

@@ -1,0 +1,210 @@
+"""The steps from which procedures are built."""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.modem.frame import FramePlan
+from calibration.modem.randomness import SymbolSource
+from calibration.modem.trace import Trace
+from instruments.detector import watts
+from instruments.errors import InstrumentError, LinkError
+from procedures.acquisition.alice import Alice
+from procedures.acquisition.modulation import Modulation, set_modulation
+from procedures.acquisition.rig import Rig
+from procedures.bench.layout import record_samples
+from procedures.bench.model import Bench
+from procedures.errors import RunError
+from procedures.records import Kind, Record, Sent, Setup
+
+_PROBE_SYMBOLS = 192
+_RANGE_TRIES = 6
+# Noise passes this many standard deviations once in 1e10 samples.
+_CREST = 6.5
+
+
+class Steps:
+    """Drives a rig and returns records. It neither stores nor analyses them."""
+
+    def __init__(self, rig: Rig, bench: Bench, plan: FramePlan, seed: int | None) -> None:
+        self.rig, self.bench, self.plan = rig, bench, plan
+        self._alice = Alice(bench, plan, seed)
+        self._ahead: dict[Callable[[], Sent], Future[tuple[Sent, np.ndarray]]] = {}
+        self.checkpoint: Callable[[], None] = lambda: None
+        self._field_scale = math.nan
+        self._started_s, self._began_s = rig.clock(), time.monotonic()
+        self._bob = SymbolSource(None if seed is None else seed + 2**64)
+
+    @property
+    def alice(self) -> Alice:
+        """Waits for a frame that she is composing ahead, so that a seed's draws keep their order."""
+        wait(self._ahead.values())
+        return self._alice
+
+    def settings(self) -> dict[str, Callable[[], object]]:
+        """Return what sends each instrument the settings of a run, with its output off."""
+        rig, bench, parts = self.rig, self.bench, self.rig.instruments
+        frequency_hz, awg = bench.signal_laser.frequency_hz, bench.awg
+        offset_hz = bench.lo_laser.trim_hz - bench.lo_offset_hz
+        every: dict[str, Callable[[], object]] = {
+            "switch": lambda: parts["switch"].configure(bench.switch.blocked_port),
+            "attenuator": lambda: parts["attenuator"].configure(bench.wavelength_m),
+            "signal_laser": lambda: rig.signal_laser.configure(
+                frequency_hz, 0.0, bench.signal_laser.power_dbm
+            ),
+            "lo_laser": lambda: rig.lo_laser.configure(
+                frequency_hz, offset_hz, bench.lo_laser.power_dbm
+            ),
+            "awg": lambda: rig.awg.configure(
+                self.plan.sample_rate_hz, awg.amplitude_v, awg.external_clock
+            ),
+            "power_meter": lambda: rig.power_meter.configure(bench.wavelength_m),
+            "scope": self._configure_scope,
+        }
+        return {name: send for name, send in every.items() if name in parts}
+
+    def _configure_scope(self) -> None:
+        scope = self.bench.scope
+        self._rate_hz, self._samples = self.rig.scope.configure(
+            self.bench.scope_channels,
+            scope.sample_rate_hz,
+            record_samples(self.bench, self.plan),
+            scope.trigger_channel,
+            scope.trigger_level_v,
+        )
+
+    def configure(self) -> Setup:
+        for send in self.settings().values():
+            self.rig.retrying(send)
+        origin = "simulated" if self.bench.is_simulated else "instruments"
+        return Setup(self.bench, self.plan, self._rate_hz, self._samples, origin)
+
+    def set_range(self) -> float:
+        """Set one range for all records: that of a lossless link, scaled by the shot noise seen."""
+        rig, bench, detector = self.rig, self.bench, self.bench.balanced_detector
+        if bench.scope.range_v is not None:
+            rig.scope.set_range(bench.scope.range_v)
+            return bench.scope.range_v
+        rate_hz = min(self._rate_hz, 2.2 * detector.bandwidth_hz)
+        per_field = 2 * math.sqrt(detector.efficiency / detector.count / rate_hz)
+        tones, deviation = self.alice.powers.envelope(self.plan)
+        crest = per_field * tones + _CREST * math.hypot(1, per_field * deviation)
+        lo_power_w = watts(bench.lo_laser.power_dbm)
+        range_v = (
+            2 * crest * detector.shot_noise_v(lo_power_w, bench.signal_laser.frequency_hz, rate_hz)
+        )
+        rig.lo_laser.set_output(True)
+        for _ in range(_RANGE_TRIES):
+            self.try_range(range_v)
+            traces = self.noise(Kind.SHOT).traces
+            needed_v = 2.1 * max(
+                abs(t.mean_code * t.volts_per_code + t.offset_v)
+                + crest * t.volts_per_code * float(t.codes[: 2**16].std())
+                for t in traces
+            )
+            if not needed_v > 0 or needed_v < range_v / 1000:
+                raise RunError("The scope sees no noise at all; check scope.channel and the cable.")
+            range_v, settled = needed_v, 0.5 < needed_v / range_v < 2
+            if settled:
+                self.try_range(range_v)
+                return range_v
+        raise RunError("The detector's noise does not hold still; set scope.range_v by hand.")
+
+    def try_range(self, range_v: float) -> None:
+        try:
+            self.rig.scope.set_range(range_v)
+        except LinkError:
+            raise
+        except InstrumentError as error:
+            raise RunError(
+                f"A range of {range_v:.3g} V is out of reach ({error}). Check "
+                "detector.gain_v_per_a, transmitter.modulation_variance and lo_laser.power_dbm, "
+                "or set scope.range_v."
+            ) from error
+
+    def light_on(self) -> None:
+        """Bias the modulator and switch both lasers on, with the shutter closed."""
+        self.rig.attenuator.set_shutter(False)
+        if self.rig.bias and not self.rig.bias.is_on:
+            self.rig.bias.ramp_to(self.bench.modulator.bias_v)
+        self.rig.signal_laser.set_output(True)
+        self.rig.lo_laser.set_output(True)
+
+    def set_modulation(self) -> Modulation:
+        unit = self.rig.awg.limits.length_multiple
+        probe = self.alice.bare_band(unit * (_PROBE_SYMBOLS * self.plan.symbol_samples // unit))
+        modulation = set_modulation(
+            self.rig, self.bench, probe, self.alice.peak_field, self.alice.image_ratio
+        )
+        self._ahead.clear()
+        self._field_scale = modulation.field_scale
+        self.alice.variance_error = modulation.variance_error
+        return modulation
+
+    def dark(self) -> Record:
+        self.rig.lo_laser.set_output(False)
+        return self.noise(Kind.DARK)
+
+    def noise(self, kind: Kind = Kind.SHOT) -> Record:
+        def take() -> Record:
+            self.checkpoint()
+            self.rig.check_unchanged()
+            self.rig.attenuator.set_shutter(False)
+            self.rig.scope.arm(triggered=False)
+            return self._fetch(kind, None)
+
+        return self.rig.retrying(take)
+
+    def frame(self, kind: Kind, compose: Callable[[], Sent]) -> Record:
+        """After a fault a new frame is composed: a repeat would give an eavesdropper two copies."""
+
+        def take() -> Record:
+            wait(self._ahead.values())
+            ahead, self._ahead = self._ahead.get(compose), {}
+            sent, field = ahead.result() if ahead else self._compose(compose)
+            # The bias may have been measured again since the frame was composed.
+            return self._send(kind, replace(sent, image_ratio=self._alice.image_ratio), field)
+
+        return self.rig.retrying(take)
+
+    def compose_ahead(self, compose: Callable[[], Sent]) -> None:
+        """Compose on another thread. The next `frame` sends the result once, or else drops it.
+
+        `compose` must be bound to Alice already: through `self.alice` it would wait for itself.
+        """
+        wait(self._ahead.values())
+        pool = ThreadPoolExecutor(1, "alice")
+        self._ahead = {compose: pool.submit(self._compose, compose)}
+        pool.shutdown(wait=False)
+
+    def _compose(self, compose: Callable[[], Sent]) -> tuple[Sent, np.ndarray]:
+        """Return a fresh frame and its field, in units of the modulator's full scale."""
+        sent = compose()
+        field = self._alice.field(sent)
+        field *= np.float32(1 / self._field_scale)
+        return sent, field
+
+    def _send(self, kind: Kind, sent: Sent, field: np.ndarray) -> Record:
+        self.checkpoint()
+        self.rig.check_unchanged()
+        self.rig.modulator.load(field)
+        lane = int(self._bob.choice(self.plan.lanes, ()))
+        if self.rig.lo_phase:
+            self.rig.lo_phase.choose(lane)
+        self.rig.attenuator.set_shutter(True)
+        self.rig.scope.arm(triggered=True)
+        self.rig.awg.play(loop=False)
+        return self._fetch(kind, sent, lane)
+
+    def _fetch(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Record:
+        time_s = self.rig.clock() - self._started_s
+        traces = tuple(
+            Trace(found.codes, found.volts_per_code, found.offset_v, self._rate_hz)
+            for found in self.rig.scope.fetch()
+        )
+        elapsed_s = time.monotonic() - self._began_s
+        return Record(kind, time_s, traces[0].codes.size, traces, sent, lane, elapsed_s)

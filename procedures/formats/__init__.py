@@ -1,0 +1,1 @@
+"""Reading and writing files that other programs and people make."""

@@ -1,0 +1,87 @@
+"""Reading another program's HDF5 file, without following it into other files."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from procedures.formats.scope_files.recording import MAX_SAMPLES, FormatError, text_of
+
+_MAX_CHUNK_BYTES = 2**28
+_MAX_PACKING = 1100  # deflate cannot do better
+_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
+
+
+def open_file(path: Path) -> h5py.File:
+    return h5py.File(path, "r", locking=False)
+
+
+def members(group: h5py.Group) -> Iterator[tuple[str, Any]]:
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise FormatError(f"{name!r} is a link; save the samples in the file itself")
+        yield name, group[name]
+
+
+def attribute(node: h5py.HLObject, name: str, default: Any = None) -> Any:
+    """Return a number or a text. Text of variable length is '': if damaged, it hangs HDF5."""
+    if name not in node.attrs:
+        if default is None:
+            raise FormatError(f"{node.name} lacks {name}; save it again")
+        return default
+    stored = node.attrs.get_id(name)
+    if stored.dtype.kind not in "iufS" or math.prod(stored.shape) != 1:
+        return ""
+    value = np.asarray(node.attrs[name]).item()
+    return text_of(value) if isinstance(value, bytes) else value
+
+
+def _check(path: Path, dataset: h5py.Dataset) -> None:
+    creation = dataset.id.get_create_plist()
+    filters = {creation.get_filter(n)[0] for n in range(creation.get_nfilters())}
+    if dataset.external or dataset.is_virtual:
+        raise FormatError(
+            f"{dataset.name} lies in other files; save the samples in the file itself"
+        )
+    chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
+    if filters - _FILTERS or chunk > _MAX_CHUNK_BYTES:
+        raise FormatError(f"{dataset.name} is packed in an unusual way; save it uncompressed")
+    # HDF5 would make up zeros for whatever was never written.
+    if dataset.chunks:
+        chunks = (-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
+        is_whole = dataset.id.get_num_chunks() == math.prod(chunks)
+    else:
+        is_whole = dataset.id.get_storage_size() == dataset.nbytes
+    room = path.stat().st_size * (_MAX_PACKING if filters else 1)
+    if not is_whole or dataset.nbytes > room or dataset.size > MAX_SAMPLES:
+        raise FormatError(f"{dataset.name} declares {dataset.size} samples and holds fewer")
+
+
+class Sliced:
+    """One line of a dataset along its longest axis. The file is open only while a slice is read."""
+
+    def __init__(self, path: Path, dataset: h5py.Dataset, line: int = 0) -> None:
+        dtype, shape = dataset.dtype, dataset.shape or (1,)
+        parts = [dtype["real"], dtype["imag"]] if dtype.names == ("real", "imag") else [dtype]
+        if any(part.kind not in "iuf" or part.itemsize > 8 for part in parts) or len(shape) > 2:
+            raise FormatError(f"{dataset.name} is not a plain array of numbers")
+        _check(path, dataset)
+        self._path, self._name, self._shape, self._line = path, dataset.name, shape, line
+
+    def __len__(self) -> int:
+        return int(max(self._shape))
+
+    def __getitem__(self, span: slice, /) -> np.ndarray:
+        with open_file(self._path) as file:
+            dataset = file[self._name]
+            if dataset.ndim == 2:
+                is_column = dataset.shape[0] > dataset.shape[1]
+                values = dataset[span, self._line] if is_column else dataset[self._line, span]
+            else:
+                values = dataset[span] if dataset.ndim else np.atleast_1d(dataset[()])[span]
+        if values.dtype.names:
+            values = values["real"] + 1j * values["imag"]
+        return np.asarray(values, values.dtype.newbyteorder("="))

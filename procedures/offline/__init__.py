@@ -1,0 +1,1 @@
+"""Work on stored data: importing, reprocessing, inspecting and repairing."""
