@@ -54,14 +54,36 @@ class Manual:
             self._twin.close()
 
 
+def _colour(frequency_hz: float) -> str:
+    return f"{frequency_hz / 1e12:.6f} THz ({LIGHT_SPEED / frequency_hz * 1e9:.5f} nm)"
+
+
+def _move(from_hz: float, to_hz: float) -> str:
+    """Say how far and which way, in frequency and in wavelength: a laser's dial has either."""
+    step_hz, step_m = abs(to_hz - from_hz), abs(LIGHT_SPEED / to_hz - LIGHT_SPEED / from_hz)
+    size = f"{step_hz / 1e9:.4g} GHz" if step_hz >= 1e9 else f"{step_hz / 1e6:.4g} MHz"
+    frequency, wavelength = ("raise", "shorten") if to_hz > from_hz else ("lower", "lengthen")
+    return (
+        f"{frequency} the frequency by {size} "
+        f"({wavelength} the wavelength by {step_m * 1e12:.4g} pm) from its last setting,"
+    )
+
+
 class Laser(Manual):
     def configure(self, frequency_hz: float, offset_hz: float, power_dbm: float) -> None:
         tuned_hz = frequency_hz + offset_hz
         self._tell(
-            f"with the light off, tune to {tuned_hz / 1e12:.6f} THz "
-            f"({LIGHT_SPEED / tuned_hz * 1e9:.5f} nm) and set {power_dbm:g} dBm",
+            f"with the light off, tune to {_colour(tuned_hz)} and set {power_dbm:g} dBm",
             "configure", frequency_hz, offset_hz, power_dbm,
             output_on=False, power_dbm=power_dbm, frequency_hz=tuned_hz,
+        )  # fmt: skip
+
+    def tune(self, frequency_hz: float, offset_hz: float) -> None:
+        tuned_hz, last_hz = frequency_hz + offset_hz, self._state.get("frequency_hz")
+        move = "tune" if last_hz is None else _move(float(last_hz), tuned_hz)
+        self._tell(
+            f"with the light on, {move} to {_colour(tuned_hz)} and let it settle",
+            "tune", frequency_hz, offset_hz, frequency_hz=tuned_hz,
         )  # fmt: skip
 
     def power_range_dbm(self) -> tuple[float, float]:

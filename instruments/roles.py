@@ -26,6 +26,13 @@ class Laser(Role, Protocol):
     def configure(self, frequency_hz: float, offset_hz: float, power_dbm: float) -> None:
         """Tune to frequency + offset with the output off. The offset keeps its full precision."""
 
+    def tune(self, frequency_hz: float, offset_hz: float) -> None:
+        """Move a configured laser to frequency + offset with its light on, and let it settle.
+
+        The offset replaces the last one, and holds until the next `tune` or `configure`.
+        A lab's own driver may lack this method, so callers ask with `hasattr`.
+        """
+
     def power_range_dbm(self) -> tuple[float, float]: ...
 
     def set_power(self, power_dbm: float) -> None: ...

@@ -35,10 +35,17 @@ class N777xC(N77xxLaser):
     def configure(self, frequency_hz: float, offset_hz: float, power_dbm: float) -> None:
         self.make_safe()
         self.check_only_output(self._output)
-        edges_hz = (LIGHT_SPEED / edge for edge in self.query_range(":SOUR0:WAV?"))
-        self.check_frequency(frequency_hz + offset_hz, *edges_hz)
-        self.wavelength_m = LIGHT_SPEED / (frequency_hz + offset_hz)
+        self._set_frequency(frequency_hz + offset_hz)
         self.set_power(power_dbm)
+
+    def tune(self, frequency_hz: float, offset_hz: float) -> None:
+        self._set_frequency(frequency_hz + offset_hz)
+        self.settle("the frequency has not settled")
+
+    def _set_frequency(self, frequency_hz: float) -> None:
+        edges_hz = (LIGHT_SPEED / edge for edge in self.query_range(":SOUR0:WAV?"))
+        self.check_frequency(frequency_hz, *edges_hz)
+        self.wavelength_m = LIGHT_SPEED / frequency_hz
 
     def set_output(self, on: bool) -> None:
         if not on:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from pymeasure.instruments import Instrument
 
 from instruments.driver import Driver, flag
+from instruments.errors import InstrumentError
 from instruments.laser import LaserDriver
 
 
@@ -43,6 +44,8 @@ class N7711A(N77xxLaser):
 
     identity_pattern = r"N771[14]A"
     snapshot_of = ("output_on", "power_dbm", "grid_mode", "reference_hz", "offset_hz")
+    # The reference as it was sent: read back, it is rounded to 17 MHz.
+    _nominal_hz: float | None = None
 
     grid_mode = Instrument.control(
         ":SOUR{port}:FREQ:AUTO?",
@@ -67,7 +70,18 @@ class N7711A(N77xxLaser):
         self.write(":SOUR{port}:FREQ:CHAN 0")
         self.write(f":SOUR{{port}}:FREQ:OFFS {offset_hz:.0f}")
         self.write(":SOUR{port}:MODU:INT 0")
+        self._nominal_hz = frequency_hz
         self.set_power(power_dbm)
+
+    def tune(self, frequency_hz: float, offset_hz: float) -> None:
+        """Only the offset moves, since a lit laser refuses a new reference."""
+        if self._nominal_hz is None:
+            raise InstrumentError(f"{self.name}: configure the laser before tuning it")
+        offset_hz += frequency_hz - self._nominal_hz
+        low_hz, high_hz = self.query_range(":SOUR{port}:FREQ:OFFS?")
+        self.check_range("an offset", offset_hz / 1e6, (low_hz / 1e6, high_hz / 1e6), "MHz")
+        self.write(f":SOUR{{port}}:FREQ:OFFS {offset_hz:.0f}")
+        self.settle("the frequency has not settled")
 
 
 class N7764A(N77xx):

@@ -195,9 +195,7 @@ class ITLA(LaserDriver):
             self._frequency_hz(Register.MOST_THZ, Register.MOST_100_MHZ),
         )
         steps = round(frequency_hz / 1e8)
-        fine_mhz = round((frequency_hz + offset_hz) / 1e6) - 100 * steps
-        reach_mhz = min(self._get(Register.FINE_RANGE) & 0xFFFF, 0x7FFF)
-        self.check_range("an offset", fine_mhz, (-reach_mhz, reach_mhz), "MHz")
+        fine_mhz = self._fine_mhz(frequency_hz + offset_hz, steps * 1e8)
         self._set(Register.FIRST_THZ, steps // 10_000)
         self._set(Register.FIRST_100_MHZ, steps % 10_000)
         try:
@@ -209,16 +207,31 @@ class ITLA(LaserDriver):
         self._set(Register.FINE_TUNING, fine_mhz)
         self.set_power(power_dbm)
 
+    def tune(self, frequency_hz: float, offset_hz: float) -> None:
+        """Only the fine tuning moves, since a lit laser refuses a new channel frequency."""
+        fine_mhz = self._fine_mhz(frequency_hz + offset_hz, self.channel_hz)
+        self._adjust(Register.FINE_TUNING, fine_mhz, "the frequency has not settled")
+
+    def _fine_mhz(self, frequency_hz: float, channel_hz: float) -> int:
+        fine_mhz = round(frequency_hz / 1e6) - round(channel_hz / 1e6)
+        reach_mhz = min(self._get(Register.FINE_RANGE) & 0xFFFF, 0x7FFF)
+        self.check_range("an offset", fine_mhz, (-reach_mhz, reach_mhz), "MHz")
+        return fine_mhz
+
+    def _adjust(self, register: Register, value: int, complaint: str) -> None:
+        """Change a set point, which needs the control loops that whisper mode stops."""
+        self._set_whisper(False)
+        self._set(register, value)
+        self.settle(complaint)
+        if self.output_on:
+            self._set_whisper(True)
+
     def power_range_dbm(self) -> tuple[float, float]:
         return self._get(Register.LEAST_POWER) / 100, self._get(Register.MOST_POWER) / 100
 
     def set_power(self, power_dbm: float) -> None:
         self.check_range("a power", power_dbm, self.power_range_dbm(), "dBm")
-        self._set_whisper(False)
-        self._set(Register.POWER, round(power_dbm * 100))
-        self.settle("the power has not settled")
-        if self.output_on:
-            self._set_whisper(True)
+        self._adjust(Register.POWER, round(power_dbm * 100), "the power has not settled")
 
     def set_output(self, on: bool) -> None:
         if not on:

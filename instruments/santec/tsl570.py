@@ -28,14 +28,22 @@ class TSL570(LaserDriver):
     def configure(self, frequency_hz: float, offset_hz: float, power_dbm: float) -> None:
         self.output_on = False
         self.check_only_output(self.port)
-        edges_hz = (LIGHT_SPEED / edge for edge in self.query_range(":WAV?"))
-        self.check_frequency(frequency_hz + offset_hz, *edges_hz)
+        self._check_band(frequency_hz + offset_hz)
         self.write(":COHC 0")
         self.write(":WAV:FIN:DIS")
         # In manual mode the attenuator's setting, not the set point, decides the power.
         self.write(":POW:ATT:AUT 1")
         self.frequency_hz = frequency_hz + offset_hz
         self.set_power(power_dbm)
+
+    def tune(self, frequency_hz: float, offset_hz: float) -> None:
+        self._check_band(frequency_hz + offset_hz)
+        self.frequency_hz = frequency_hz + offset_hz
+        self.settle("the frequency has not settled")
+
+    def _check_band(self, frequency_hz: float) -> None:
+        edges_hz = (LIGHT_SPEED / edge for edge in self.query_range(":WAV?"))
+        self.check_frequency(frequency_hz, *edges_hz)
 
     def power_range_dbm(self) -> tuple[float, float]:
         return self.query_range(":POW?")

@@ -11,6 +11,7 @@ from instruments.simulated.world import Emission, World
 HERTZ = {"HZ": 1.0, "KHZ": 1e3, "MHZ": 1e6, "GHZ": 1e9, "THZ": 1e12}
 METRES = {"M": 1.0, "UM": 1e-6, "NM": 1e-9, "PM": 1e-12}
 _C_BAND_HZ = (191.5e12, 196.25e12)
+_FINE_STEP_HZ = 1e6  # of the N7711A, taken to be an ITLA's
 
 
 class Locking:
@@ -103,8 +104,12 @@ class N7711A(KeysightLaser):
             port = request.index
             if self.get("auto", port) != auto or (self.get("on", port) and not while_on):
                 raise ScpiError(-221)
+            value = request.number(*limits, units=HERTZ)
+            if key == "offset":
+                value = round(value / _FINE_STEP_HZ) * _FINE_STEP_HZ
             # The instrument keeps 32-bit floats: 17 MHz steps at 193 THz.
-            self.put(key, float(np.float32(request.number(*limits, units=HERTZ))), port)
+            self.put(key, float(np.float32(value)), port)
+            self._locking.disturb()
 
         return tune
 
