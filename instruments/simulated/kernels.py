@@ -225,22 +225,21 @@ def add_beat(
         current[n] += scale * (real[n] * _sin(own + _f4(0.25)) - imag[n] * _sin(own))
 
 
-@_kernel("(f4[::1], f4[::1], f4[::1], f8, f8, i8, i2[::1])")
-def digitise(
-    current: np.ndarray,
-    response: np.ndarray,
-    volts: np.ndarray,
-    swing_v: float,
-    step_v: float,
-    levels: int,
-    codes: np.ndarray,
+@_kernel("(f4[::1], f4[::1], f4[::1])")
+def add_filtered(values: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """Add sum_m taps[m] values[n + taps.size - 1 - m] to out[n]. Taps come in fours."""
+    for m in range(0, taps.size, 4):
+        a, b, c, d = taps[m + 3], taps[m + 2], taps[m + 1], taps[m]
+        x = values[taps.size - 4 - m :]
+        for n in range(out.size):
+            out[n] += a * x[n] + b * x[n + 1] + c * x[n + 2] + d * x[n + 3]
+
+
+@_kernel("(f4[::1], f8, f8, i8, i2[::1])")
+def quantise(
+    volts: np.ndarray, swing_v: float, step_v: float, levels: int, codes: np.ndarray
 ) -> None:
-    """Add the filtered current to `volts`, limit them to the swing and round to ADC steps."""
-    for m in range(0, DETECTOR_TAPS, 4):
-        a, b, c, d = response[m + 3], response[m + 2], response[m + 1], response[m]
-        x = current[DETECTOR_TAPS - 4 - m :]
-        for n in range(volts.size):
-            volts[n] += a * x[n] + b * x[n + 1] + c * x[n + 2] + d * x[n + 3]
+    """Limit volts to the swing and round them to ADC steps."""
     per_swing, per_step = _f4(1 / swing_v), _f4(1 / step_v)
     top, word = _f4(levels // 2), _f4(65536 // levels)
     for n in range(volts.size):

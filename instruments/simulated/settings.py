@@ -68,12 +68,28 @@ class Simulation(Section):
     fade_period_s: float = Field(default=20.0, gt=0)
     lo_drift_per_s: float = Field(default=0.0, ge=-1, le=1)
     """The relative change of the LO's power in a second. It turns back at 20%."""
+    lo_scatter: float = Field(default=0.0, ge=0, le=0.2)
+    """The relative scatter of the LO's power from record to record, rms."""
+    lo_shot_excess: float = Field(default=0.0, ge=-0.5, le=0.5)
+    """The LO's power is higher by this share while the signal is blocked."""
+    lo_step_error: float = Field(default=0.0, ge=-0.5, le=0.5)
+    """A step of the LO's power from lo_laser.power_dbm, in dB, is larger by this share."""
+    rin_db_per_hz: float | None = Field(default=None, ge=-200, le=-100, examples=[-150.0])
+    """The LO's white relative intensity noise, one-sided. Without it there is none."""
+    cmrr_db: float = Field(default=25.0, ge=0, le=100)
+    """How far the balanced detector suppresses the power of that noise."""
     attack: Literal["none", "intercept-resend"] = "none"
     """Eve measures each mode by heterodyne at the channel's input, and sends on what she found."""
     attack_band_hz: tuple[float, float] = (0.0, 1e12)
     attack_start_s: float = Field(default=0.0, ge=0)
-    beat_error_hz: float = Field(default=2.7e6, ge=-1e9, le=1e9)
+    beat_error_hz: float = Field(default=2.7e6, ge=-5e9, le=5e9)
     """How far the lasers' beat lies from what they were set to."""
+    beat_drift_hz_per_s: float = Field(default=0.0, ge=-1e9, le=1e9)
+    """How fast the beat moves on from there, by the bench's clock."""
+    dither_hz: float = Field(default=0.0, ge=0, le=1e9)
+    """The peak swing of a laser's sinusoidal frequency dither."""
+    dither_rate_hz: float = Field(default=888.0, ge=1, le=1e6)
+    """How often that dither repeats."""
     clock_ppm: float = Field(default=3.0, ge=-1000, le=1000)
     """The scope's clock against the AWG's."""
     trigger_delay_s: float = Field(default=3.217e-6, ge=0, le=1e-2)
@@ -90,10 +106,23 @@ class Simulation(Section):
     spur_hz: float = Field(default=100e6, gt=0)
     spur_v: float = Field(default=0.0, ge=0, le=1)
     """The amplitude of a line that the detector's cable picks up."""
+    spur_shot_ratio: float = Field(default=1.0, ge=0, le=100)
+    """The line's amplitude in shot-noise records, over that in signal records."""
+    spur_dark_ratio: float = Field(default=1.0, ge=0, le=100)
+    """The line's amplitude in dark records, over that in signal records."""
+    saturation_shot_rms: float = Field(default=0.0, ge=0, le=1e6)
+    """The detector follows L tanh(v / L); this is L over the nominal shot noise's rms. 0 is linear."""
     lo_saturation_w: float = Field(default=0.018, gt=0)
     """LO power on one detector at which its gain collapses."""
     output_swing_v: float = Field(default=1.8, gt=0)
     adc_bits: int = Field(default=10, ge=4, le=16)
+    awg_hold: bool = True
+    """The DAC holds each sample, which scales amplitudes by sinc(f / rate)."""
+    driver_bandwidth_hz: float = Field(default=2e9, ge=0, le=1e12)
+    """The one pole of the modulator's amplifier; 0 for none."""
+    driver_ripple_db: float = Field(default=0.0, ge=0, le=6)
+    """Peak ripple of that amplifier's power response."""
+    driver_ripple_period_hz: float = Field(default=150e6, ge=2e7)
     modulator_loss_db: float = Field(default=5.0, ge=0, le=40)
     bias_points_v: tuple[float, float, float] = (4.12, 7.27, 5.24)
     """The modulator's true nulls and quadrature point."""
@@ -126,3 +155,4 @@ class Hardware:
     prefix_samples: int
     bins: range
     user_widths: tuple[int, ...]
+    lo_power_dbm: float = 9.0  # the nominal setting

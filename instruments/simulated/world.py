@@ -8,15 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.detector import LIGHT_SPEED, PLANCK
-from instruments.simulated import channel
+from instruments.simulated import channel, local_oscillator
 from instruments.simulated.faults import Faults
 from instruments.simulated.receiver import Detection, Light, Timebase
 from instruments.simulated.settings import Hardware, Simulation
-from instruments.simulated.transmitter import modulate
+from instruments.simulated.transmitter import amplify, modulate
 
 _RECORD_S = 0.1
 _READING_S = 0.01
-_MAX_DRIFT = 0.2
 _CONTROLLER_ERROR_V = 0.01
 _DEFAULT_HZ = LIGHT_SPEED / 1550e-9
 
@@ -53,6 +52,7 @@ class World:
         self.on_trigger: Callable[[Drive], None] = lambda _: None
         self._seeds = np.random.SeedSequence(truth.seed)
         self._lock = threading.Lock()
+        self._last_loop: tuple[Drive, Simulation, np.ndarray] | None = None
         self._ticks_s = 0.0
         self._started = time.monotonic()
 
@@ -64,6 +64,17 @@ class World:
         with self._lock:
             self._ticks_s += duration_s
             return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))
+
+    def _amplified(self, drive: Drive) -> np.ndarray:
+        """Return the volts at the modulator. A loop is kept, since the meter reads it often."""
+        if drive is _SILENCE:
+            return drive.volts
+        last, truth = self._last_loop, self.truth
+        if last and last[0] is drive and last[1] is truth:
+            return last[2]
+        volts = amplify(drive.volts, drive.rate_hz, drive.looped, truth)
+        self._last_loop = (drive, truth, volts) if drive.looped else None
+        return volts
 
     def _transmission(self, volts: np.ndarray) -> np.ndarray:
         bias_v = np.array([self.supply_v.get(c, 0.0) for c in self.hardware.bias_channels])
@@ -85,7 +96,7 @@ class World:
 
     def meter_power_w(self) -> float:
         noise = self._measure(_READING_S).normal(0, self.truth.meter_noise_w)
-        field = self._transmission((self.loop or _SILENCE).volts)
+        field = self._transmission(self._amplified(self.loop or _SILENCE))
         return float(self._full_power_w() * 2 * np.square(field).mean(dtype=float) + noise)
 
     def expose(
@@ -100,22 +111,23 @@ class World:
         scale = float(np.sqrt(self._full_power_w() * 10 ** (-hardware.tap_db / 10) / photon_j))
         time_s = self.clock()
         beat_hz, lo_angle = signal.frequency_hz - lo.frequency_hz + truth.beat_error_hz, None
+        beat_hz += truth.beat_drift_hz_per_s * time_s
         if hardware.receiver == "homodyne":
             shift = self.supply_v.get(hardware.lo_phase_channel, 0.0) / hardware.lo_phase_v_pi
             beat_hz, lo_angle = 0.0, truth.lo_phase_rad + np.pi * shift
-        # A triangle, so that a long run stays within reach of the scope's range.
-        swing = np.pi / 2 * truth.lo_drift_per_s * time_s / _MAX_DRIFT
-        lo_power_w = lo.power_w * (1 + _MAX_DRIFT * 2 / np.pi * float(np.arcsin(np.sin(swing))))
+        blocked = not (self.shutter_open and self.switch_open)
+        lo_power_w = local_oscillator.power_w(lo.power_w, blocked, time_s, truth, hardware, rng)
         field = None
-        # Far outside the detector's band, the beat would only alias.
+        # Far outside the detector's band, the scope's own input lets nothing through.
         if scale and lo.power_w and abs(beat_hz) < 3 * hardware.detector_bandwidth_hz:
-            field = self._transmission(drive.volts)
+            field = self._transmission(self._amplified(drive))
             field *= scale
             channel.disturb(field, drive.rate_hz, time_s, truth, hardware, rng)
             if truth.fade_db:
                 field *= channel.fade(truth, time_s)
         idle = scale * self._transmission(_SILENCE.volts[:, :1])
         light = Light(
-            field, idle, drive.looped, drive.rate_hz, beat_hz, lo_angle, lo_power_w, photon_j
-        )
+            field, idle, drive.looped, drive.rate_hz, beat_hz, lo_angle, lo_power_w, photon_j,
+            blocked,
+        )  # fmt: skip
         return Detection(light, timebase, truth, hardware, rng).codes

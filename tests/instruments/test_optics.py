@@ -134,7 +134,8 @@ def test_digitising(rng, levels):
     volts = np.convolve(current.astype(float), response, "valid") + added_v
     steps = volts / (1 + (volts / 1.8) ** 8) ** (1 / 8) / (3.4 / levels)
     codes = np.empty(volts.size, np.int16)
-    kernels.digitise(current, response, added_v, 1.8, 3.4 / levels, levels, codes)
+    kernels.add_filtered(current, response, added_v)
+    kernels.quantise(added_v, 1.8, 3.4 / levels, levels, codes)
     plain = np.clip(steps, -levels // 2, levels // 2 - 1)
     assert np.any(plain != steps)
     assert np.abs(codes / (2**16 // levels) - plain).max() < 0.5 + 3e-7 * levels
