@@ -49,7 +49,7 @@ def record(scope):
 @pytest.mark.parametrize(("channels", "trigger"), [((3,), None), ((2, 1), 4)])
 @pytest.mark.parametrize("model", MODELS)
 def test_the_scope_role(connect, model, channels, trigger):
-    # In the dark each input shows the detector's offset of 2 mV, and this line.
+    # In the dark each input shows the detector's offset of 2 mV, and this line at some phase.
     settings = {"simulation.spur_v": 0.1, "simulation.spur_hz": 1e7, "scope.channel": channels[0]}
     if len(channels) == 2:
         settings |= {"receiver.kind": "heterodyne", "scope.second_channel": channels[1]}
@@ -65,14 +65,16 @@ def test_the_scope_role(connect, model, channels, trigger):
     assert 0.3333 <= snapshot["range_v"] < 0.37
 
     first = record(scope)
-    line = 0.1 * np.sin(2 * np.pi * 1e7 / rate_hz * np.arange(samples))
+    angles = 2 * np.pi * 1e7 / rate_hz * np.arange(samples)
+    basis = np.column_stack([np.cos(angles), np.sin(angles), np.ones(samples)])
     for found in first:
         assert (found.codes.dtype, found.codes.shape) == (np.int16, (samples,))
         assert found.sample_rate_hz == pytest.approx(rate_hz, rel=1e-9)
-        rest = found.codes * found.volts_per_code + found.offset_v - line
-        assert rest.mean() == pytest.approx(0.002, abs=2e-5)
-        assert abs(rest @ line / (line @ line)) < 5e-4
-        assert rest.std() < 2e-3
+        volts = found.codes * found.volts_per_code + found.offset_v
+        fit = np.linalg.lstsq(basis, volts)[0]
+        assert fit[2] == pytest.approx(0.002, abs=2e-5)
+        assert np.hypot(*fit[:2]) == pytest.approx(0.1, rel=5e-4)
+        assert np.std(volts - basis @ fit) < 2e-3
     for number, found in zip(channels, first, strict=True):
         assert np.array_equal(found.codes, twin.codes(number)[:samples])
 
