@@ -41,7 +41,24 @@ def detector_rows(found: Detector, unit: str) -> list[tuple[str, str]]:
 def lo_advice(result: DetectorResult) -> list[tuple[str, str]]:
     power_w, power_dbm = result.recommended_lo_power_w, result.recommended_lo_power_dbm
     advice = "Recommended LO power", f"{power_w * 1e3:.3g} mW ({power_dbm:.2f} dBm)"
-    return [advice] * math.isfinite(power_w) + [("Note", note) for note in result.notes]
+    rows = [advice] * math.isfinite(power_w)
+    if math.isfinite(result.intensity_noise):
+        share = with_error(result.intensity_noise, result.intensity_noise_stderr)
+        at_mw = result.intensity_noise_lo_power_w * 1e3
+        rows.append(("Intensity noise", f"{share} of the shot noise, with an LO of {at_mw:.3g} mW"))
+    return rows + [("Note", note) for note in result.notes]
+
+
+def intensity_settings(result: DetectorResult) -> list[str]:
+    """Return the lines of a bench file that state the intensity noise, if it was measured."""
+    if not math.isfinite(result.intensity_noise):
+        return []
+    return [
+        f"# For an LO of {result.intensity_noise_lo_power_w * 1e3:.3g} mW. Under a [detector] "
+        'heading, leave out "detector.".',
+        f"detector.intensity_noise = {result.intensity_noise:.4f}",
+        f"detector.intensity_noise_stderr = {max(result.intensity_noise_stderr, 1e-4):.4f}",
+    ]
 
 
 def bias_rows(result: "Bias") -> list[tuple[str, str]]:

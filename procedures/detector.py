@@ -5,11 +5,18 @@ import math
 import numpy as np
 
 from calibration.estimation.detector import MIN_POWERS, MIN_SPAN_DB, Spectrum, spectrum
+from calibration.estimation.intensity_fit import POWER_ERROR
 from calibration.modem.trace import Rejected
 from instruments.detector import watts
 from instruments.errors import InstrumentError
 from procedures.acquisition.steps import Steps
-from procedures.analysis.detector_result import DetectorResult, dbm, from_spectra
+from procedures.analysis.detector_result import (
+    DetectorResult,
+    check_power_error,
+    dbm,
+    from_spectra,
+    with_ladder_intensity,
+)
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.errors import InputError, RunError
@@ -35,10 +42,13 @@ class DetectorRun(BenchProcedure):
         min_dbm: float | None = None,
         max_dbm: float | None = None,
         powers: int = 16,
+        power_error: float = POWER_ERROR,
     ) -> None:
         super().__init__(bench, seed)
         self.result: DetectorResult | None = None
         self._asked_dbm, self._count = (min_dbm, max_dbm), powers
+        check_power_error(power_error)
+        self._power_error = power_error
         if not MIN_POWERS <= powers <= MAX_POWERS:
             raise InputError(f"The number of powers must be {MIN_POWERS} to {MAX_POWERS}.")
         for power_dbm in (asked for asked in self._asked_dbm if asked is not None):
@@ -96,12 +106,12 @@ class DetectorRun(BenchProcedure):
             records.append(self._spectra(steps.noise(), f"At {power_dbm:g} dBm"))
             self.emit("results", {"Record": count, "Power": watts(power_dbm)})
             self.report(self.stage, count / len(visited_dbm))
-        self.result = from_spectra(
-            setup.origin,
-            np.array([0.0, *map(watts, visited_dbm)]),
-            {channel: [record[k] for record in records] for k, channel in enumerate(channels)},
-            self.bench.detector.bandwidth_hz,
-            range_v,
+        power_w = np.array([0.0, *map(watts, visited_dbm)])
+        spectra = {channel: [record[k] for record in records] for k, channel in enumerate(channels)}
+        top_hz = self.bench.detector.bandwidth_hz
+        result = from_spectra(setup.origin, power_w, spectra, top_hz, range_v)
+        self.result = with_ladder_intensity(
+            result, power_w, spectra, self.bench, setup.plan, self._power_error
         )
         if min(trace.noise_in_steps() for trace in dark.traces) < 1:
             self.result.notes.append(

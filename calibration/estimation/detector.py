@@ -1,6 +1,8 @@
 """A balanced detector's noise: against LO power, and against frequency."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +16,15 @@ MIN_SPAN_DB = 3.0
 TOLERANCES = 0.02, 0.1
 # Closer to the Nyquist frequency, aliases and the scope's own filter shape the spectrum.
 USABLE_NYQUIST = 0.9
+WINDOW = 4096
 _BACK_OFF_DB = 1.0
-_SEGMENT = 4096
 _FLOOR_BINS = 65
 _SPUR_SIGMAS = 6.0
 _RESOLVED_BINS = 20
 _MAX_LEVEL_ERROR = 0.05
+_MIN_BAND_BINS = 4
+_TONE_BINS = 3
+_TONE_HEIGHT_DB = 3.0
 
 
 @dataclass(frozen=True)
@@ -137,22 +142,53 @@ class Spectrum:
     density: np.ndarray  # one-sided, in V^2/Hz
     floor: np.ndarray  # its running median
     lines: np.ndarray  # a mask of the bins that spurs occupy
+    windows: float = math.nan  # how many were averaged, overlapping by half
 
 
-def spectrum(trace: Trace) -> Spectrum:
+def spectrum(trace: Trace, window: int = WINDOW) -> Spectrum:
     """Return Welch's estimate with a Hann window, without the bins that a DC offset reaches."""
     codes = trace.codes.astype(np.float32) - np.float32(trace.mean_code)
-    frequency_hz, density = signal.welch(
-        codes, trace.sample_rate_hz, "hann", _SEGMENT, detrend=False
-    )
-    usable = slice(2, int(USABLE_NYQUIST * _SEGMENT / 2))
+    frequency_hz, density = signal.welch(codes, trace.sample_rate_hz, "hann", window, detrend=False)
+    usable = slice(2, int(USABLE_NYQUIST * window / 2))
     density = density[usable].astype(float) * trace.volts_per_code**2
+    return _with_lines(frequency_hz[usable], density, 2 * codes.size // window - 1)
+
+
+def _with_lines(frequency_hz: np.ndarray, density: np.ndarray, windows: float) -> Spectrum:
     floor = ndimage.median_filter(density, _FLOOR_BINS, mode="nearest")
     # Hann segments that overlap by half are worth 18/19 of as many independent ones.
-    averages = (2 * codes.size / _SEGMENT - 1) * 18 / 19
+    averages = windows * 18 / 19
     threshold = stats.gamma.isf(stats.norm.sf(_SPUR_SIGMAS), averages) / averages
     lines = ndimage.binary_dilation(density > threshold * floor, iterations=2)
-    return Spectrum(frequency_hz[usable], density, floor, lines)
+    return Spectrum(frequency_hz, density, floor, lines, windows)
+
+
+def averaged(spectra: Sequence[Spectrum]) -> Spectrum:
+    """Return the spectrum of several pieces together, in which fainter lines show."""
+    windows = [each.windows for each in spectra]
+    density = np.average([each.density for each in spectra], axis=0, weights=windows)
+    return _with_lines(spectra[0].frequency_hz, density, sum(windows))
+
+
+def clean_band(spectra: Sequence[Spectrum], band_hz: tuple[float, float]) -> np.ndarray | None:
+    """Mask the band's bins that hold a line in none of the spectra; None if too few are left.
+
+    All records lose the same bins, so that the detector's response cancels between them.
+    """
+    hz = spectra[0].frequency_hz
+    band = (hz >= band_hz[0]) & (hz <= band_hz[1])
+    clean = band & ~np.any([each.lines for each in spectra], axis=0)
+    return clean if clean.sum() >= max(_MIN_BAND_BINS, band.sum() / 4) else None
+
+
+def band_noise(record: Spectrum, bins: np.ndarray) -> tuple[float, float]:
+    """Return the mean density in a mask of bins, and its counting error, both in V^2/Hz.
+
+    Gaussian noise over a bandwidth B and a time t has a relative variance of 1 / (B t). Here
+    B t = bins * windows / 2, and Hann windows weigh the samples unevenly, which costs 19/18.
+    """
+    variance = np.mean(record.floor[bins] ** 2) * 19 / 9 / (bins.sum() * record.windows)
+    return float(record.density[bins].mean()), math.sqrt(variance)
 
 
 def find_spurs(dark: Spectrum, lit: Spectrum) -> list[Spur]:
@@ -171,6 +207,28 @@ def find_spurs(dark: Spectrum, lit: Spectrum) -> list[Spur]:
             )
         )
     return spurs
+
+
+def find_tones(dark: Spectrum, lit: Spectrum, apart_hz: float, lowest_hz: float) -> list[float]:
+    """Return the frequencies in Hz that betray a signal in `lit`; none for mere spurs.
+
+    They are two lines `apart_hz` apart that the dark lacks, at any beat. Failing that, it is the
+    highest peak above `lowest_hz`, if the peaks there add more power than all the noise holds.
+    """
+    hz = lit.frequency_hz
+    slack_hz = _TONE_BINS * (hz[1] - hz[0])
+    lines = [
+        spur.frequency_hz
+        for spur in find_spurs(dark, lit)
+        if not spur.in_dark and spur.height_db > _TONE_HEIGHT_DB
+    ]
+    for low, high in itertools.combinations(lines, 2):
+        if abs(high - low - apart_hz) < slack_hz:
+            return [low, high]
+    # A laser's dither smears a tone over more bins than the spectrum's own floor ignores.
+    off, on = (ndimage.median_filter(s.density, hz.size // 4, mode="nearest") for s in (dark, lit))
+    peaks = (lit.density - on - (dark.density - off)) * (hz >= lowest_hz)
+    return [float(hz[peaks.argmax()])] if peaks.sum() > on.sum() else []
 
 
 def _without_spurs(dark: Spectrum, lit: Spectrum) -> tuple[np.ndarray, np.ndarray]:

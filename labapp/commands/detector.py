@@ -33,22 +33,63 @@ def detector(
         typer.Option("--from", metavar="FILE.csv", help="Fit your own table of power and noise."),
     ] = None,
     as_json: Json = False,
+    dark: Annotated[
+        list[Path] | None, typer.Option(metavar="F", help="A saved trace with the LO off.")
+    ] = None,
+    shot: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="F", help="A saved trace of the LO alone; one for each power."),
+    ] = None,
+    lo_power: Annotated[
+        list[str] | None,
+        typer.Option(metavar="P", help="Of each --shot, in W or as 8mW; the working power first."),
+    ] = None,
+    lo_power_error: Annotated[
+        str | None,
+        typer.Option(metavar="E", help="The relative error of the powers' ratio.  [default: 0.01]"),
+    ] = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The detector's channel; twice for heterodyne."),
+    ] = None,
+    sample_rate: Annotated[
+        float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
+    ] = None,
 ) -> None:
-    """Find the detector's linear range, clearance and bandwidth."""
+    """Find the detector's linear range, clearance and intensity noise."""
     from labapp import console
+    from procedures.bench.loading import load_bench
 
-    if table is not None:
+    power_error = _power_error(lo_power_error)
+    has_traces = bool(dark or shot or lo_power)
+    has_ladder = any(given is not None for given in (min_dbm, max_dbm, powers, seed))
+    if not has_traces and (channel or sample_rate is not None):
+        raise InputError("--channel and --sample-rate describe traces; give --dark and --shot too.")
+    if has_traces and table is not None:
+        raise InputError("Give either a table with --from, or traces with --dark and --shot.")
+    if has_ladder and (has_traces or table is not None):
+        raise InputError(
+            "Saved data step no laser; leave out --min-dbm, --max-dbm, --powers and --seed."
+        )
+    loaded = load_bench(bench, settings or ())
+    if has_traces:
+        from procedures.offline.detector_traces import from_traces, parse_lo_power
+
+        powers_w = [parse_lo_power(text) for text in lo_power or ()]
+        files = dark or (), shot or ()
+        with console.progress("Reading the traces") as advance:
+            result = from_traces(
+                loaded, *files, powers_w, sample_rate, channel or (), power_error, advance
+            )
+    elif table is not None:
         from procedures.analysis.detector_result import from_table
 
-        if settings or any(given is not None for given in (bench, min_dbm, max_dbm, powers, seed)):
-            raise InputError("--from uses no bench; leave out every other option but --json.")
-        result = from_table(table)
+        result = from_table(table, loaded, power_error)
     else:
-        from procedures.bench.loading import load_bench
         from procedures.detector import DetectorRun
 
         count = {} if powers is None else {"powers": powers}
-        procedure = DetectorRun(load_bench(bench, settings or ()), seed, min_dbm, max_dbm, **count)
+        procedure = DetectorRun(loaded, seed, min_dbm, max_dbm, **count, power_error=power_error)
         console.perform_with_progress(procedure)
         assert procedure.result is not None
         result = procedure.result
@@ -56,13 +97,25 @@ def detector(
         console.print_json(result)
     else:
         _show(result)
-    if math.isnan(result.recommended_lo_power_w):
+    if not has_traces and math.isnan(result.recommended_lo_power_w):
         raise RunError("No LO power can be recommended; the notes say why.")
+
+
+def _power_error(text: str | None) -> float:
+    from calibration.estimation.intensity_fit import POWER_ERROR
+
+    if text is None:
+        return POWER_ERROR
+    number = text.strip().replace(",", ".")
+    try:
+        return float(number.removesuffix("%")) / (100 if number.endswith("%") else 1)
+    except ValueError:
+        raise InputError(f"--lo-power-error {text!r} is no number; write 0.01 or 1%.") from None
 
 
 def _show(result: "DetectorResult") -> None:
     from labapp import console
-    from labapp.optics_wording import detector_rows, figure, lo_advice
+    from labapp.optics_wording import detector_rows, figure, intensity_settings, lo_advice
 
     for found in result.detectors:
         if found.channel is not None:
@@ -86,9 +139,15 @@ def _show(result: "DetectorResult") -> None:
                     ("Clearance (dB)", *(f"{band.clearance_db:.1f}" for band in bands)),
                 ]
             )
-        tables.append([*detector_rows(found, result.noise_unit)])
+        facts = detector_rows(found, result.noise_unit)
+        if result.origin == "traces":  # too few powers to judge a linear range
+            tables = [[row[:2] for row in tables[0]]]
+            facts = [fact for fact in facts if fact[0] in ("Dark noise", "Spurs")]
+        tables.append([*facts])
         for rows in tables:
             console.print_table(rows)
             console.say()
     for name, text in lo_advice(result):
         console.say(f"{name}: {text}")
+    if lines := intensity_settings(result):
+        console.say("\n".join(["", *lines]))

@@ -87,3 +87,20 @@ def test_the_simulated_bench_says_what_it_did_not_measure(cli):
     assert outcome.status == 0
     for words in ("(simulated)", "Clearance (dB)", "not reached up to 7.94 mW", "(9.00 dBm)"):
         assert words in outcome.out
+
+
+@pytest.mark.parametrize(("lo_dbm", "is_extrapolated"), [(3, False), (6, False), (9, True)])
+def test_a_table_gives_the_intensity_noise_at_the_benchs_power(cli, lo_dbm, is_extrapolated):
+    path = table("lo_mw,noise_mw", MW, 0.25 + MW + 0.01 * MW**2)
+    result = cli("detector", "--from", path, "--set", f"lo_laser.power_dbm={lo_dbm}", "--json").json
+    lo_mw = 10 ** (lo_dbm / 10)
+    assert result["intensity_noise"] == pytest.approx(0.01 * lo_mw)
+    assert result["intensity_noise_lo_power_w"] == pytest.approx(lo_mw / 1e3)
+    assert any("extrapolated from" in note for note in result["notes"]) == is_extrapolated
+
+
+def test_a_saturated_detector_gives_no_intensity_noise(cli):
+    outcome = cli("detector", "--from", table("lo_mw,noise_mw", MW, NOISE))
+    assert outcome.status == 0
+    assert "lies above the linear range" in outcome.out
+    assert "detector.intensity_noise" not in outcome.out

@@ -103,3 +103,16 @@ def test_an_abort_leaves_the_bench_safe():
         perform(procedure, lambda: procedure.fraction and procedure.abort())
     assert procedure.result is None
     assert_safe(procedure.rig.simulated.world)
+
+
+@pytest.mark.parametrize(("kind", "detectors"), [("rf-heterodyne", 1), ("heterodyne", 2)])
+@pytest.mark.parametrize("rin_db", [-200, -150, -143])
+def test_the_ladder_gives_the_intensity_noise_at_the_benchs_power(kind, detectors, rin_db):
+    settings = {"receiver.kind": kind, "simulation.rin_db_per_hz": rin_db}
+    result = measure(settings, powers=6, max_dbm=9.5, power_error=0)
+    lo_w = 10**0.9 * 1e-3
+    # RIN eta P / (2 h nu CMRR), with the power on one detector.
+    ratio = 10 ** (rin_db / 10 - 2.5) * 0.7 * lo_w / detectors / (2 * constants.h * 193.4e12)
+    assert result.intensity_noise_lo_power_w == pytest.approx(lo_w)
+    assert result.intensity_noise_stderr < 0.03
+    assert result.intensity_noise == pytest.approx(ratio, abs=4 * result.intensity_noise_stderr)
