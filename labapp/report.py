@@ -7,7 +7,14 @@ from html import escape
 from labapp.charts.catalog import CHARTS
 from labapp.charts.picture import picture
 from labapp.console import printable
-from labapp.wording import instrument_rows, notice_rows, result_rows, subchannel_rows, user_rows
+from labapp.wording import (
+    instrument_rows,
+    notice_rows,
+    result_rows,
+    subchannel_rows,
+    systematic_rows,
+    user_rows,
+)
 from procedures.analysis.trail import View
 from procedures.bench.model import Bench
 from procedures.bench.template import flat_settings
@@ -75,6 +82,10 @@ def report(capture: Capture, view: View, bench: Bench) -> str:
         "<h2>Results</h2>",
         _table(result_rows(result)),
         "<h2>Users</h2>" + _table(user_rows(result), True) if len(result.users) > 1 else "",
+        "<h2>Error budget</h2><p>The standard errors add in quadrature.</p>"
+        + _table(systematic_rows(result), True)
+        if result.error_budget
+        else "",
         "<h2>Warnings</h2>",
         *([f'<p class="warning">{_text(text)}</p>' for text in warnings] or ["<p>None.</p>"]),
         "<h2>Figures</h2>",

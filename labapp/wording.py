@@ -5,13 +5,25 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from procedures.analysis.result import Alarm, CodewordSummary, Result, Subchannel
+from procedures.analysis.result import Alarm, CodewordSummary, Result, Subchannel, Systematic
 from procedures.analysis.watch import ranges
 
 if TYPE_CHECKING:
     from procedures.checking import Finding
 
 NOT_MEASURED = "not measured"
+_SMALL_TERM = 0.05
+_DOUBTS = {
+    "statistics": "statistics",
+    "power_meter": "power meter",
+    "transmitter_response": "transmitter's response",
+    "detector_efficiency": "detector's efficiency",
+    "compression": "compression",
+    "shot_noise_scatter": "LO's scatter",
+    "shot_noise_error": "stated shot-noise error",
+    "intensity_noise": "intensity noise",
+    "spurs": "spurs",
+}
 _NOISY = re.compile(r"is ([\d.]+) SNU on sub-channels ([\d, -]+);")
 
 
@@ -57,6 +69,52 @@ def user_rows(result: Result) -> Sequence[tuple[str, ...]]:
     ]
 
 
+def error_rows(result: Result) -> list[tuple[str, str]]:
+    """Return the error budget: the terms that matter, the largest first, and what limits xi."""
+    if (budget := result.error_budget) is None:
+        return []
+    counting = Systematic(
+        "statistics", budget.statistical_transmittance, budget.statistical_excess_noise
+    )
+    rows = []
+    for title, column in (("Error of T", "transmittance"), ("Error of xi", "excess_noise")):
+        terms = [(getattr(each, column), each.name) for each in (counting, *result.systematics)]
+        if math.isfinite(terms[0][0]):
+            least = _SMALL_TERM * max(terms)[0]
+            shown = [f"{_DOUBTS[n]} {e:.2g}" for e, n in sorted(terms, reverse=True) if e > least]
+            rows.append((title, ", ".join(shown)))
+    if budget.excess_noise_limited_by:
+        wanted, frames = budget.wanted_excess_noise_stderr, budget.frames_needed
+        outlook = (
+            f"±{wanted:g} SNU takes {frames} data frame{'s' * (frames != 1)}"
+            if frames
+            else f"no number of frames gives ±{wanted:g} SNU, since ±{budget.excess_noise_floor:.2g} stays"
+        )
+        rows.append(("Limit", f"{_DOUBTS[budget.excess_noise_limited_by]}; {outlook}"))
+    if (found := result.imperfections) and abs(found.intensity_noise) > 0:
+        ratio = with_error(found.intensity_noise, found.intensity_noise_stderr)
+        rows.append(("Intensity noise", f"{ratio} of the shot noise, taken out of the unit"))
+    return rows
+
+
+def systematic_rows(result: Result) -> Sequence[tuple[str, ...]]:
+    """Return a table of every term of the error budget, with its header."""
+    budget = result.error_budget
+    assert budget is not None
+    terms = [
+        ("statistics", budget.statistical_transmittance, budget.statistical_excess_noise),
+        *((each.name, each.transmittance, each.excess_noise) for each in result.systematics),
+        ("total", result.transmittance_stderr, result.excess_noise_stderr),
+    ]
+    return [("Cause", "Error of T", "Error of xi, in SNU")] + [
+        (
+            _DOUBTS.get(name, name),
+            *(f"{e:.2g}" if math.isfinite(e) else NOT_MEASURED for e in errors),
+        )
+        for name, *errors in terms
+    ]
+
+
 def result_rows(result: Result) -> list[tuple[str, str]]:
     dropped = [subchannel.index for subchannel in result.subchannels if not subchannel.selected]
     total = len(result.subchannels)
@@ -95,6 +153,7 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
         ):
             wall = f", {bit_rate(wall_bps)} of wall time" if math.isfinite(wall_bps) else ""
             rows.append((name, f"{bit_rate(bps, stderr)} ({rate:.4g} bit/symbol{wall})"))
+    rows += error_rows(result)
     if budget := result.noise_budget:
         rows.append(
             (
@@ -143,7 +202,9 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
             (
                 "Lock",
                 f"beat {lock.beat_hz / 1e6:z.3f} MHz, clock {lock.clock_ppm:+.2f} ppm, "
-                f"linewidth {lock.linewidth_hz:.0f} Hz",
+                f"linewidth {lock.linewidth_hz:.0f} Hz"
+                + f", dither ±{lock.dither_hz / 1e6:.3g} MHz"
+                * (lock.dither_hz > 0),
             )
         )
     return rows

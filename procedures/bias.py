@@ -1,6 +1,7 @@
 """Finding the IQ modulator's bias points, as a procedure of its own."""
 
 from procedures.acquisition.bias_keeper import Bias, BiasKeeper
+from procedures.acquisition.lo_tuner import LoTuner
 from procedures.acquisition.steps import Steps
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
@@ -21,5 +22,5 @@ class BiasRun(BenchProcedure):
         self.report("Switching the light on", 0.2)
         steps.light_on()
         self.report("Finding the bias" if search else "Measuring the modulator", 0.3)
-        self.result = BiasKeeper(steps, search).calibrate()
+        self.result = BiasKeeper(steps, search, LoTuner(steps, self.log)).calibrate()
         self.report(self.stage, 1.0)

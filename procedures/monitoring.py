@@ -2,21 +2,25 @@
 
 import itertools
 from collections import deque
+from collections.abc import Iterable
 from pathlib import Path
 
+from instruments.errors import InstrumentError, LinkError
 from procedures.acquisition.steps import Steps
 from procedures.analysis.result import Alarm
 from procedures.analysis.summary import summarise
 from procedures.bench.model import Bench
 from procedures.capture.writer import capture_bytes, check_space
 from procedures.errors import Aborted, InputError, NoLock
-from procedures.recording import RecordingProcedure
+from procedures.recording import DARK_RECORDS, RecordingProcedure
 from procedures.records import Record, Setup
 
 # This many rejected frames in a row call for a full calibration.
 _PATIENCE = 3
 _RESERVE_FRAMES = 8
 _KEPT = 1000
+# Multiples of the first range. That holds a lossless link, with a margin for the LO.
+_RANGES, _RANGE_MARGIN = (1, 2, 4, 8), 1.05
 
 
 class Monitor(RecordingProcedure):
@@ -37,6 +41,7 @@ class Monitor(RecordingProcedure):
         self.captures: deque[str] = deque(maxlen=_KEPT)
         self.alarms: deque[Alarm] = deque(maxlen=_KEPT)
         self.news: deque[Alarm | str] = deque(maxlen=_KEPT)  # for a display to take
+        self._darks: dict[float, list[Record]] = {}  # by the scope's range
 
     @property
     def outcome(self) -> str:
@@ -55,6 +60,23 @@ class Monitor(RecordingProcedure):
             self.news.append(alarm)
         self.fraction = self.frames / self._limit if self._limit else 0.0
         return rejection
+
+    def range_and_darks(self, steps: Steps) -> tuple[float, Iterable[Record]]:
+        """A laser that is switched off comes back elsewhere, so all dark records come first."""
+        needed_v = steps.set_range()
+        if not self._darks:
+            for multiple in _RANGES if self.bench.scope.range_v is None else _RANGES[:1]:
+                try:
+                    steps.rig.scope.set_range(multiple * needed_v)
+                except LinkError:
+                    raise
+                except InstrumentError:  # beyond the scope's widest
+                    break
+                self._darks[multiple * needed_v] = [steps.dark() for _ in range(DARK_RECORDS)]
+        wide_enough = (v for v in self._darks if _RANGE_MARGIN * v >= needed_v)
+        range_v = min(wide_enough, default=max(self._darks))
+        steps.try_range(range_v)
+        return range_v, self._darks[range_v]
 
     def measure(self, steps: Steps) -> None:
         setup = steps.configure()

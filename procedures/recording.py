@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,10 @@ import numpy as np
 
 from calibration.estimation.lo_phase import angle_error
 from procedures.acquisition.alice import Alice
+from procedures.acquisition.lo_noise import measure_lo_noise
+from procedures.acquisition.lo_tuner import LoTuner
 from procedures.acquisition.steps import Steps
+from procedures.acquisition.transmitter_response import calibrate_transmitter
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
 from procedures.analysis.key import allocation
@@ -31,7 +34,7 @@ from procedures.records import Kind, Reception, Record, Sent, Setup
 if TYPE_CHECKING:
     from procedures.acquisition.bias_keeper import BiasKeeper
 
-_DARK_RECORDS = 2
+DARK_RECORDS = 2
 _EXTRA_PILOT_FRAMES = 2
 _LO_PHASE_TRIES = 5
 _LO_PHASE_SETTLED_RAD = 0.05
@@ -54,6 +57,8 @@ class RecordingProcedure(BenchProcedure):
         self._variance = np.zeros(self.plan.subcarriers)
         self._compose: Callable[[], Sent] | None = None  # of data frames, for this selection
         self._bias: BiasKeeper | None = None
+        self._tuner: LoTuner | None = None
+        self._has_lock = False
 
     def prepare(self) -> None:
         self.report(COMPILING)
@@ -88,6 +93,10 @@ class RecordingProcedure(BenchProcedure):
             self.trail.add(self.analysis, record, reception, rejection)
             self.trail.publish(self.analysis)
         self._trim_lo_phase(record, reception)
+        if record.kind.is_frame:
+            self._has_lock = reception.lock is not None
+        if self._tuner and reception.lock:
+            self._tuner.follow(reception.lock.beat_hz)
         row = self.capture.records, record.kind.name.lower(), record.time_s, bool(rejection)
         self.emit("results", dict(zip(self.DATA_COLUMNS, row, strict=True)))
         self.report(self.stage, min(self.capture.records / self.expected_records, 1.0))
@@ -122,7 +131,7 @@ class RecordingProcedure(BenchProcedure):
             from procedures.acquisition.bias_keeper import BiasKeeper  # its fits are slow to import
 
             self.report("Finding the bias" if control == "auto" else "Measuring the modulator")
-            self._bias = self._bias or BiasKeeper(steps, control == "auto")
+            self._bias = self._bias or BiasKeeper(steps, control == "auto", self._tuner)
             self.log("bias", **vars(self._bias.calibrate()))
             self._hold_bias()
 
@@ -130,22 +139,45 @@ class RecordingProcedure(BenchProcedure):
         if self._bias and (drift_v := self._bias.hold()) is not None:
             self.log("bias_hold", drift_v=drift_v)
 
+    def _find_beat(self) -> None:
+        if self._has_lock or self._tuner is None or not self._tuner.can_tune:
+            return
+        stage = self.stage
+        self.report("Finding the beat")
+        if not self._tuner.find():
+            raise RunError(
+                "The signal is on the other sideband: its tones move against the LO. Swap the I "
+                "and Q cables, or find the bias with `labapp bias`."
+            )
+        self.report(stage)
+
+    def range_and_darks(self, steps: Steps) -> tuple[float, Iterable[Record]]:
+        """Set the scope's range, and return it with dark records taken on it."""
+        return steps.set_range(), (steps.dark() for _ in range(DARK_RECORDS))
+
     def calibrate_units(self, steps: Steps) -> None:
         """Take the dark and the shot-noise records, and set V_A."""
+        is_first, self._has_lock = self._tuner is None, False
+        self._tuner = self._tuner or LoTuner(steps, self.log)
         steps.rig.hold_to({})
         self.report("Setting the scope's range")
-        range_v = steps.set_range()
+        range_v, darks = self.range_and_darks(steps)
         self.log("range", range_v=range_v)
         if self.trail:
             self.trail.range_v = range_v
         self.report("Dark noise")
-        for _ in range(_DARK_RECORDS):
-            self.keep_noise(steps.dark())
+        for dark in darks:
+            self.keep_noise(dark)
         self.report("Switching the light on")
         steps.light_on()
         self._calibrate_bias(steps)
         self.report("Setting V_A")
-        self.log("modulation", **vars(steps.set_modulation()))
+        self.log("modulation", **vars(calibrate_transmitter(steps)))
+        if is_first and self.bench.detector.intensity_noise is None:
+            self.report("The LO's intensity noise")
+            if found := measure_lo_noise(steps, self.analysis, self._find_beat):
+                steps.intensity_noise = found.intensity_noise, found.intensity_noise_stderr
+                self.log("lo_noise", **vars(found))
         self.report("Shot noise")
         self.keep_noise(steps.noise())
         self.log("snapshot", when="measuring", instruments=self.read_instruments())
@@ -159,6 +191,7 @@ class RecordingProcedure(BenchProcedure):
         wanted, locked, rejection = self.bench.pilots.frames, 0, ""
         for _ in range(wanted + _EXTRA_PILOT_FRAMES):
             self._hold_bias()
+            self._find_beat()
             rejection = self.keep(steps.frame(Kind.PILOT, steps.alice.pilot_frame))
             locked += not rejection
             if locked == wanted:
@@ -184,6 +217,7 @@ class RecordingProcedure(BenchProcedure):
     def data_frame(self, steps: Steps) -> str:
         """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
         self._hold_bias()
+        self._find_beat()
         self._compose = self._compose or self._composer(steps.alice)
         record = steps.frame(Kind.CODEWORDS if self.codebooks else Kind.DATA, self._compose)
         steps.compose_ahead(self._compose)

@@ -1,13 +1,14 @@
 """What a bench delivers, and what the receiver makes of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 
+from calibration.estimation.response import Response
 from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.frame import FramePlan
-from calibration.modem.receiver import Lock
+from calibration.modem.receiver import Findings, Lock
 from calibration.modem.trace import Trace
 from procedures.bench.model import Bench
 
@@ -44,6 +45,7 @@ class Sent:
     variance: np.ndarray  # V_A of each sub-channel's data; 0 where it carries none
     variance_error: float = 0.0  # relative standard error of V_A, from the power meter
     image_ratio: float = 0.0  # the modulator's image over its signal, in power, if measured
+    response: Response | None = None  # the transmitter's, for which the symbols already allow
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Record:
     sent: Sent | None = None
     lane: int = 0  # Bob's choice in homodyne: 0 for x, 1 for p
     elapsed_s: float = float("nan")  # by the computer's clock; `time_s` is by the bench's
+    intensity_noise: float = float("nan")  # the LO's, over its shot noise, if it was measured
+    intensity_noise_stderr: float = float("nan")
 
 
 @dataclass(frozen=True)
@@ -69,3 +73,4 @@ class Reception:
     spectrum: NoiseSpectrum | None = None
     rejection: str = ""
     noise_in_steps: float = float("nan")
+    findings: Findings = field(default_factory=Findings)

@@ -35,13 +35,23 @@ def reference():
     return Path(folder).resolve()
 
 
-@pytest.fixture(scope="session")
-def link(reference):
-    """The reference link, which shares no code with labapp."""
-    spec = importlib.util.spec_from_file_location("reference_link", reference / "link.py")
+def _loaded(path):
+    spec = importlib.util.spec_from_file_location(f"reference_{path.stem}", path)
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     exec(compile(Path(spec.origin).read_text(), spec.origin, "exec"), vars(module))
     return module
+
+
+@pytest.fixture(scope="session")
+def link(reference):
+    """The reference link, which shares no code with labapp."""
+    return _loaded(reference / "link.py")
+
+
+@pytest.fixture(scope="session")
+def rough_link(reference):
+    """The same with the faults of a real bench."""
+    return _loaded(reference / "rough_link.py")
 
 
 @pytest.fixture(scope="session")

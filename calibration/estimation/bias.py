@@ -12,6 +12,8 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import welch
 
+from calibration.estimation.response import image_ratio as image_ratio
+
 V_PI_RANGE = (0.7, 1.4)  # of the stated one
 # Nulls lie 2 V_pi apart and quadrature points one. Each step to the next swaps the sidebands.
 SPACING = np.array([2.0, 2.0, 1.0])
@@ -65,12 +67,6 @@ def quadrature_offset(
     """
     cosine = (above - below) / (2 * math.sin(dither_rad))
     return math.atan2((at - opposed) / 2 * math.copysign(1, cosine), abs(cosine))
-
-
-def image_ratio(gain: float, phase_error_rad: float) -> float:
-    """Return image over signal in power: (1 + g^2 - 2 g cos d) / (1 + g^2 + 2 g cos d)."""
-    beat = 2 * gain * math.cos(phase_error_rad)
-    return (1 + gain**2 - beat) / (1 + gain**2 + beat)
 
 
 def line_height(samples: np.ndarray, rate_hz: float, centre_hz: float, reach_hz: float) -> float:

@@ -9,7 +9,7 @@ H = |h|^2 less its own error:
 where m = 2 for heterodyne and 1 for homodyne. The LO's power cancels in T and xi.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -108,6 +108,28 @@ class Ratios:
             electronic=(dark.mean - dark.variance / unit) * per_unit,
         )
 
+    def corrected(
+        self, gain_loss: float, intensity_noise: float, response_error: np.ndarray | float = 0.0
+    ) -> "Ratios":
+        """Undo a receiver's compression, and take the LO's intensity noise out of the unit.
+
+        Frames were seen with the gain 1 - g, so H and R grow by 1 / (1 - g)^2. The unit held
+        1 + rho times the shot noise, and that rho is a noise of the detector. `response_error` is
+        the relative error of each sub-channel's own V_A.
+        """
+        load, unit = (1 - gain_loss) ** -2, 1 + intensity_noise
+        gain = self.gain * load * unit
+        return replace(
+            self,
+            gain=gain,
+            fit_variance=self.fit_variance * (load * unit) ** 2,
+            unit_variance=self.unit_variance * (load * unit) ** 2 + (gain * response_error) ** 2,
+            excess=(self.excess + (load - 1) * (1 + self.electronic + self.excess)) * unit,
+            excess_variance=self.excess_variance * unit**2,
+            shot_variance=self.shot_variance * unit**2,
+            electronic=self.electronic * unit + intensity_noise,
+        )
+
     def pooled(self, chosen: np.ndarray) -> "Ratios":
         """Average over a mask of sub-channels: the mean T, and the T-weighted mean of xi."""
         chosen = chosen & (self.symbols > 0)
@@ -128,14 +150,21 @@ class Ratios:
         )
 
     def estimate(
-        self, detection_gain: float, variance_error: float, efficiency_error: float = 0.0
+        self,
+        detection_gain: float,
+        variance_error: float,
+        efficiency_error: float = 0.0,
+        noise_error: float = 0.0,
     ) -> ChannelEstimate:
-        """`detection_gain` is eta / m; the errors are the relative ones of V_A and of eta."""
+        """`detection_gain` is eta / m. The errors are the relative ones of V_A and of eta, and that
+        of the noise in Bob's shot-noise units.
+        """
         significant = self.gain > _SIGNIFICANT_GAIN * np.sqrt(self.fit_variance)
         divisor = np.where(significant, self.gain, np.nan)
         fit_error = self.fit_variance / divisor**2
         xi = self.excess / divisor / (1 + fit_error)
-        xi_variance = self.excess_variance / divisor**2 + xi**2 * (fit_error + variance_error**2)
+        xi_variance = (self.excess_variance + noise_error**2) / divisor**2
+        xi_variance = xi_variance + xi**2 * (fit_error + variance_error**2)
         common = self.gain**2 * (variance_error**2 + efficiency_error**2)
         gain_variance = self.fit_variance + self.unit_variance + common
         return ChannelEstimate(

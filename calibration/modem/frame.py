@@ -53,6 +53,10 @@ class FramePlan:
         return self.clock_tone_bin * self.spacing_hz
 
     @property
+    def tones_hz(self) -> tuple[float, float]:
+        return self.phase_tone_hz, self.clock_tone_hz
+
+    @property
     def symbol_samples(self) -> int:
         """Samples of one symbol with its prefix."""
         return self.fft_size + self.prefix_samples

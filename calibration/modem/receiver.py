@@ -1,25 +1,39 @@
 """The receiver: from ADC codes and nominal settings to quadratures, or to a reason why not."""
 
+import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from calibration.modem import spectrum
 from calibration.modem.demodulator import Demodulator, NoiseSpectrum
+from calibration.modem.diagnosis import IF_FAINT, MAX_SWING_HZ, diagnose, too_wide
 from calibration.modem.frame import FramePlan
+from calibration.modem.linearity import compression
 from calibration.modem.search import Probe, ToneSearch, find_frame
+from calibration.modem.spurs import MAX_SPURS, Spur, signal_lines, without_spurs
 from calibration.modem.trace import Rejected, Trace
 from calibration.modem.tracking import (
     MIN_POINTS,
+    LaserPhase,
+    Tone,
     clock_ratio,
     extract_tone,
+    guided_tones,
     joined,
     tone_hop,
     track_phase,
 )
 
 PHASE_POINTS = 256
-_IF_FAINT = "If the signal is faint, raise frame.preamble_symbols"
+_SPUR_MARGIN_HZ = 1e8
+_VARIANCE_SAMPLES = 2**17
+# Beyond this many turns in a point, a swing weakens the tone.
+_MAX_TURNS = 0.05
+_NEARBY_TRIES = 3
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,30 @@ class Lock:
     clock_ppm: float
     linewidth_hz: float
     phase_error_rad: float  # predicted rms of the tracked phase
+    dither_hz: float = 0.0  # the peak of the beat's smooth swing
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a record shows of the detector and the scope. Values are means over the detectors."""
+
+    spurs: tuple[Spur, ...] = ()  # which were subtracted
+    variance_v2: float = math.nan  # of the trace, with its spurs
+    compression: float = math.nan  # of a frame: the share of gain that is lost at this variance
+    compression_stderr: float = math.nan
+
+
+class _Explained(Rejected):
+    """A look at the spectrum would add nothing to this reason."""
+
+
+class _Tracked(NamedTuple):
+    start: float
+    span: range
+    tones: list[Tone]
+    laser: LaserPhase
+    ratio: float
+    beat_hz: float
 
 
 class Receiver:
@@ -43,17 +81,25 @@ class Receiver:
         lo_offset_hz: float,
         beat_search_hz: float,
         linewidth_hz: float | None = None,
+        has_codewords: bool = False,
     ) -> None:
+        """Codewords have a mean, which makes lines in the band that are no spurs."""
         self.plan = plan
         self.demodulator = Demodulator(plan, lo_offset_hz, beat_search_hz, sample_rate_hz)
         self._tones = ToneSearch(plan, lo_offset_hz, beat_search_hz, sample_rate_hz)
-        self._beat_search_hz = beat_search_hz
-        self._linewidth_hz = linewidth_hz
+        self._lo_offset_hz, self._beat_search_hz = lo_offset_hz, beat_search_hz
+        self._linewidth_hz, self._has_codewords = linewidth_hz, has_codewords
         self._symbol = plan.symbol_s * sample_rate_hz
         self._length = plan.duration_s * sample_rate_hz
+        low_hz, high_hz = sorted(abs(lo_offset_hz + hz) for hz in plan.tones_hz)
+        margin_hz = beat_search_hz + _SPUR_MARGIN_HZ
+        self._spur_band_hz = low_hz - margin_hz, high_hz + margin_hz
 
     def noise(self, traces: Sequence[Trace]) -> NoiseSpectrum:
         """Return the spectrum of a dark or shot-noise record, or raise `Rejected`."""
+        return self.examine_noise(traces)[0]
+
+    def examine_noise(self, traces: Sequence[Trace]) -> tuple[NoiseSpectrum, Findings]:
         for trace in traces:
             trace.check_levels()
         if self._tones.shows_tones(traces[0]):
@@ -61,7 +107,11 @@ class Receiver:
                 "it holds the reference tones; block the signal for noise records, and check "
                 "that signal and noise files are not swapped"
             )
-        return self.demodulator.noise_spectrum(traces)
+        variance_v2 = np.mean(
+            [t.codes[:_VARIANCE_SAMPLES].astype("f4").var() * t.volts_per_code**2 for t in traces]
+        )
+        traces, spurs = self._without_spurs(traces, range(traces[0].codes.size))
+        return self.demodulator.noise_spectrum(traces), Findings(spurs, float(variance_v2))
 
     def frame(
         self, traces: Sequence[Trace], preamble: np.ndarray
@@ -71,46 +121,122 @@ class Receiver:
         The quadratures have shape (detectors, rows, subcarriers), all with one timing and phase.
         The phase is the lasers' about their mean beat, in radians, at `PHASE_POINTS` even times.
         """
+        return self.examine_frame(traces, preamble)[:3]
+
+    def examine_frame(
+        self, traces: Sequence[Trace], preamble: np.ndarray
+    ) -> tuple[np.ndarray, Lock, np.ndarray, Findings]:
         for trace in traces:
             trace.check_levels()
-        trace = traces[0]
-        plan, rate_hz = self.plan, trace.sample_rate_hz
-        start, probe = self._find(trace, preamble)
-        guard = plan.guard_symbols * self._symbol
-        first, last = max(start + guard / 4, 0), start + self._length - guard / 2
-        if last > trace.codes.size:
-            raise Rejected(
-                f"the frame is cut short: the trace holds {(trace.codes.size - start) / rate_hz:.4g}"
-                f" s of its {plan.duration_s:.4g} s; record for longer"
-            )
-        if probe.is_image:  # it would read as great loss
-            raise Rejected(
-                "the signal is on the other sideband; swap I and Q, find the bias with "
-                "`labapp bias`, or put the LO below the signal laser"
-            )
-        hop = min(tone_hop(plan, probe.snr_per_s, rate_hz), int((last - first) / (MIN_POINTS + 2)))
-        count = int((last - first) / hop) - 1
-        tones = [extract_tone(t, probe.frequency_hz, int(first) + hop, hop, count) for t in traces]
-        laser = track_phase(joined(tones), probe.snr_per_s * len(tones), self._linewidth_hz)
-        ratio = clock_ratio(trace, plan, laser)
-        start -= (ratio - 1) * guard  # it was the preamble that was found
-        beat_hz = float(laser.frequency_hz - plan.phase_tone_hz / ratio)
+        try:
+            traces, tracked, spurs = self._lock(traces, preamble)
+        except Rejected as rejection:
+            seen = diagnose(traces[0], self.plan, self._lo_offset_hz, self._beat_search_hz)
+            if seen and not isinstance(rejection, _Explained):
+                raise Rejected(seen) from None
+            raise
+        start, _, tones, laser, ratio, beat_hz = tracked
+        rate_hz = traces[0].sample_rate_hz
         lock = Lock(
             start_s=start / rate_hz,
             beat_hz=beat_hz,
             clock_ppm=(ratio - 1) * 1e6,
             linewidth_hz=float(laser.linewidth_hz),
             phase_error_rad=float(np.sqrt(laser.error_variance)),
+            dither_hz=laser.dither_hz,
         )
         each = [self.demodulator.quadratures(t, start, ratio, beat_hz, laser.track) for t in traces]
         nodes = np.arange(PHASE_POINTS) * (laser.track.phase.size - 1) // (PHASE_POINTS - 1)
-        steady = 2 * np.pi * laser.frequency_hz * hop / rate_hz * nodes
+        steady = 2 * np.pi * laser.frequency_hz * laser.track.hop / rate_hz * nodes
         phase = laser.track.phase[nodes] - steady
+        lost, stderr, variance_v2 = np.mean(
+            [compression(t, tone, laser) for t, tone in zip(traces, tones, strict=True)], 0
+        ).tolist()
+        more = 1 + sum(spur.amplitude_v**2 / 2 for spur in spurs) / variance_v2
         return (
             each[0][np.newaxis] if len(each) == 1 else np.stack(each),
             lock,
             (phase - phase.mean()).astype(np.float32),
+            Findings(spurs, variance_v2 * more, lost * more, stderr * more / len(traces) ** 0.5),
         )
+
+    def _without_spurs(
+        self, traces: Sequence[Trace], span: range, spared: np.ndarray | None = None
+    ) -> tuple[list[Trace], tuple[Spur, ...]]:
+        cleaned = [without_spurs(trace, span, self._spur_band_hz, spared) for trace in traces]
+        found = sorted((s for _, own in cleaned for s in own), key=lambda s: -s.amplitude_v)
+        # Both detectors of a hybrid pick up the same lines.
+        step_hz = traces[0].sample_rate_hz / spectrum.fitting_size(len(span), 2**18)
+        spurs = [
+            spur
+            for place, spur in enumerate(found)
+            if all(abs(spur.frequency_hz - s.frequency_hz) > step_hz for s in found[:place])
+        ]
+        return [trace for trace, _ in cleaned], tuple(spurs[:MAX_SPURS])
+
+    def _lock(
+        self, traces: Sequence[Trace], preamble: np.ndarray
+    ) -> tuple[Sequence[Trace], _Tracked, tuple[Spur, ...]]:
+        """Only a lock tells the frame's own lines from spurs, and without those it is better."""
+        plan, tracked = self.plan, self._track(traces, preamble)
+        spared = signal_lines(plan, tracked.beat_hz, tracked.laser.dither_hz, tracked.ratio)
+        if self._has_codewords:
+            band = (
+                tracked.beat_hz + plan.centre_bin * plan.spacing_hz,
+                (plan.subcarriers / 2 + 8) * plan.spacing_hz,
+            )
+            spared = np.vstack([spared, band])
+        traces, spurs = self._without_spurs(traces, tracked.span, spared)
+        return traces, self._track(traces, preamble) if spurs else tracked, spurs
+
+    def _track(self, traces: Sequence[Trace], preamble: np.ndarray) -> _Tracked:
+        trace = traces[0]
+        plan, rate_hz = self.plan, trace.sample_rate_hz
+        start, probe = self._find(trace, preamble)
+        guard = plan.guard_symbols * self._symbol
+        first, last = max(start + guard / 4, 0), start + self._length - guard / 2
+        if last > trace.codes.size:
+            raise _Explained(
+                f"the frame is cut short: the trace holds {(trace.codes.size - start) / rate_hz:.4g}"
+                f" s of its {plan.duration_s:.4g} s, since it begins {start / rate_hz:.4g} s into "
+                "the record; record for longer (in a run, raise scope.max_delay_s past that)"
+            )
+        if probe.is_image:  # it would read as great loss
+            raise _Explained(
+                "the signal is on the other sideband; swap I and Q, find the bias with "
+                "`labapp bias`, or put the LO below the signal laser"
+            )
+        span = range(int(first), int(last))
+        tones, laser = self._follow(traces, probe, span)
+        if laser.dither_hz > MAX_SWING_HZ:
+            raise _Explained(too_wide(laser.dither_hz))
+        ratio = clock_ratio(trace, plan, laser)
+        start -= (ratio - 1) * guard  # it was the preamble that was found
+        beat_hz = float(laser.frequency_hz - plan.phase_tone_hz / ratio)
+        return _Tracked(start, span, tones, laser, ratio, beat_hz)
+
+    def _follow(
+        self, traces: Sequence[Trace], probe: Probe, span: range
+    ) -> tuple[list[Tone], LaserPhase]:
+        rate_hz, snr_per_s = traces[0].sample_rate_hz, probe.snr_per_s * len(traces)
+        hop = min(tone_hop(self.plan, probe.snr_per_s, rate_hz), len(span) // (MIN_POINTS + 2))
+        short_hop = tone_hop(self.plan, math.inf, rate_hz)
+        points = span.start + hop, hop, len(span) // hop - 1
+
+        def follow(tones: list[Tone]) -> tuple[list[Tone], LaserPhase]:
+            return tones, track_phase(joined(tones), snr_per_s, self._linewidth_hz)
+
+        tones = [extract_tone(trace, probe.frequency_hz, *points) for trace in traces]
+        if hop >= 2 * short_hop:
+            with contextlib.suppress(Rejected):
+                if (plain := follow(tones))[1].dither_hz * hop / rate_hz < _MAX_TURNS:
+                    return plain
+            return follow(guided_tones(traces, probe.frequency_hz, short_hop, *points) or tones)
+        tones, laser = follow(tones)
+        # The probe saw one end of the swing, perhaps, and the other then lies twice as far.
+        if laser.dither_hz * hop / rate_hz > _MAX_TURNS / 4:
+            return follow([extract_tone(trace, laser.frequency_hz, *points) for trace in traces])
+        return tones, laser
 
     def locate(self, trace: Trace, preamble: np.ndarray) -> float | None:
         """Return the sample at which the first frame begins, if there is one."""
@@ -133,8 +259,10 @@ class Receiver:
             # A looped waveform would have shown its preamble by now.
             if len(lit) * stride > 2 * self._length:
                 break
+        if lit and (found := self._find_nearby(trace, preamble, lit[0])):
+            return found
         if size < self._length:
-            raise Rejected(
+            raise _Explained(
                 f"the frame is cut short: the trace lasts {size / trace.sample_rate_hz:.4g} s and "
                 f"a frame {self.plan.duration_s:.4g} s; record for longer"
             )
@@ -142,10 +270,25 @@ class Receiver:
             raise Rejected(
                 f"no reference tones within {self._beat_search_hz / 1e6:g} MHz of the nominal "
                 "beat: the trace is noise alone or another waveform; check the light, the LO's "
-                f"frequency and the sample rate. {_IF_FAINT}"
+                f"frequency and the sample rate. {IF_FAINT}"
             )
         late = "the frame is cut short at its start, or " if lit[0] == 0 else ""
         raise Rejected(
             f"the tones are there, but not this frame's preamble: {late}the trace is of another "
-            f"waveform; check the waveform file and the trigger. {_IF_FAINT} or pilots.power_db"
+            f"waveform; check the waveform file and the trigger. {IF_FAINT} or pilots.power_db"
         )
+
+    def _find_nearby(
+        self, trace: Trace, preamble: np.ndarray, lit: int
+    ) -> tuple[float, Probe] | None:
+        """A faint tone that swings is lost far from its probe, so probe where the light begins."""
+        tones, tries = self._tones, 0
+        for position in range(max(lit - tones.stride, 0), lit + tones.size, tones.size):
+            if probe := tones.probe(trace, position):
+                span = range(max(position - tones.size, 0), position + tones.size)
+                start = find_frame(trace, self.demodulator, preamble, probe, span)
+                if start is not None:
+                    return start, tones.probe(trace, position + tones.size, probe) or probe
+                if (tries := tries + 1) == _NEARBY_TRIES:
+                    break
+        return None

@@ -39,7 +39,7 @@ class Light:
         if 0 <= first <= length - size:
             return self.field[:, first : first + size]
         if self.looped:
-            return self.field.take(np.arange(first, first + size), axis=1, mode="wrap")
+            return self.field.take(np.arange(first, first + size) % length, axis=1)
         window = np.repeat(self.idle, size, axis=1)
         played = self.field[:, min(max(first, 0), length) : max(first + size, 0)]
         window[:, max(-first, 0) :][:, : played.shape[1]] = played

@@ -56,6 +56,12 @@ def waveform(
         f"({export.duration_s * 1e3:.4g} ms), with {export.mean_power_w:.4g} W into the channel "
         f"and the LO {lo if offset_mhz else 'at the frequency of the signal laser'}."
     )
+    if export.power_waveforms:
+        console.say(
+            f"Then loop each of the {len(export.power_waveforms)} power waveforms in "
+            f"{Path(export.power_waveforms[0]).parent}, with the same AWG scale and attenuation, "
+            "and note the power into the channel for `labapp import --power`."
+        )
 
 
 def import_(
@@ -76,6 +82,12 @@ def import_(
         float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
     ] = None,
     output: NewCapture = None,
+    power: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="W", help="Into the channel, with each power waveform; silence first."
+        ),
+    ] = None,
     settings: Settings = None,
     as_json: Json = False,
 ) -> None:
@@ -83,6 +95,7 @@ def import_(
     from labapp import console, summary
     from procedures.formats.files import fresh_name
     from procedures.offline.importing import import_traces
+    from procedures.offline.power_waveforms import parse_reading
 
     with console.progress("Importing") as advance:
         target = output or fresh_name("import")
@@ -96,5 +109,6 @@ def import_(
             settings or (),
             advance,
             channel or (),
+            [parse_reading(text, "--power") for text in power or ()],
         )
     summary.show_result(result, as_json)

@@ -1,8 +1,11 @@
 """Composing the frames that Alice sends."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from calibration.detection.placement import Group
+from calibration.estimation.response import Response
 from calibration.estimation.spreading import window_mask
 from calibration.modem.frame import FramePlan
 from calibration.modem.randomness import SymbolSource
@@ -11,6 +14,9 @@ from procedures.bench.layout import pilot_window, powers
 from procedures.bench.model import Bench
 from procedures.bench.users import users_of
 from procedures.records import Sent
+
+# A tone that the transmitter all but blocks would take the modulator's whole range.
+_MAX_TONE_LIFT = 4.0
 
 
 class Alice:
@@ -22,10 +28,35 @@ class Alice:
         self.variance_error = self.image_ratio = 0.0
         self._bench = bench
         self._source = SymbolSource(seed)
+        self.predistort(None)
 
-    @property
-    def peak_field(self) -> float:
-        return self.powers.peak_field(self.plan)
+    def predistort(self, response: Response | None, tones: tuple[float, float] = (1, 1)) -> None:
+        """Make up for a transmitter's power response, in the band and at the phase and clock tone.
+
+        The drive keeps its mean power over the band.
+        """
+        self.response, self._drive = response, self.powers
+        self._emphasis: np.ndarray | None = None
+        self.peak_field = self.powers.peak_field(self.plan)
+        if response is None:
+            return
+        mean = float(np.mean(1 / response.power))
+        self._emphasis = np.sqrt(1 / (mean * response.power)).astype(np.float32)
+        phase, clock = (1 / max(mean * tone, 1 / _MAX_TONE_LIFT) for tone in tones)
+        self._drive = replace(
+            self.powers,
+            phase_tone=self.powers.phase_tone * phase,
+            clock_tone=self.powers.clock_tone * clock,
+        )
+        # An allocation may put all of the data's power where the emphasis is greatest.
+        most = max(self.powers.pilot, float(self._emphasis.max()) ** 2)
+        self.peak_field = replace(self._drive, pilot=most).peak_field(self.plan)
+
+    def _emphasised(self, symbols: np.ndarray) -> np.ndarray:
+        return symbols if self._emphasis is None else symbols * self._emphasis
+
+    def _sent(self, symbols: np.ndarray, variance: np.ndarray) -> Sent:
+        return Sent(symbols, variance, self.variance_error, self.image_ratio, self.response)
 
     def _pilots(self, rows: int) -> np.ndarray:
         return pilot_symbols(self.plan, self.powers, self._source, rows)
@@ -46,7 +77,7 @@ class Alice:
         symbols = self._blank_frame()
         for lane in symbols[:, plan.known_symbols :]:
             lane[:] = self._pilots(plan.data_symbols) * lit * (plan.subcarriers / window) ** 0.5
-        return Sent(symbols, np.zeros(plan.subcarriers), self.variance_error, self.image_ratio)
+        return self._sent(symbols, np.zeros(plan.subcarriers))
 
     def data_frame(self, variance: np.ndarray) -> Sent:
         """Spread each user's Gaussian values over its sub-channels, each with its own V_A."""
@@ -57,7 +88,7 @@ class Alice:
                 if (own := user.band & (variance > 0)).any():
                     values = self._source.gaussian((len(lane), int(own.sum())))
                     lane += spread(values, own) * amplitude
-        return Sent(symbols, variance, self.variance_error, self.image_ratio)
+        return self._sent(symbols, variance)
 
     def codeword_frame(self, groups: list[Group]) -> Sent:
         symbols, variance = self._blank_frame(), np.zeros(self.plan.subcarriers)
@@ -68,13 +99,13 @@ class Alice:
                 indices = [self._source.choice(len(book), shape) for book in group.codebooks]
                 words = group.to_symbols(group.spread(indices))
                 lane[:, group.subchannels] = words * np.sqrt(self.powers.modulation_variance)
-        return Sent(symbols, variance, self.variance_error, self.image_ratio)
+        return self._sent(symbols, variance)
 
     def field(self, sent: Sent) -> np.ndarray:
         """Return a frame's field in sqrt(photons/s)."""
-        return frame_field(self.plan, self.powers, sent.symbols)
+        return frame_field(self.plan, self._drive, self._emphasised(sent.symbols))
 
     def bare_band(self, samples: int) -> np.ndarray:
         """Return a field of subcarriers alone, for the power meter, which would also see tones."""
         rows = -(-samples // self.plan.symbol_samples)
-        return ofdm_field(self.plan, self._pilots(rows))[:samples]
+        return ofdm_field(self.plan, self._emphasised(self._pilots(rows)))[:samples]

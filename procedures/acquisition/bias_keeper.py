@@ -1,20 +1,20 @@
 """Keeping the IQ modulator biased through a run, and measuring what it lets through."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.estimation.bias import image_ratio, line_height
+from calibration.estimation.bias import line_height
 from procedures.acquisition.bias_points import (
-    TONE_AMPLITUDE,
     find_bias,
     hold_bias,
-    play_tone,
     swap_sideband,
 )
+from procedures.acquisition.lo_tuner import LoTuner
 from procedures.acquisition.modulation import mean_power
 from procedures.acquisition.steps import Steps
+from procedures.acquisition.suppression import Suppression, measure_suppression, play_tone
 from procedures.errors import RunError
 
 _CLEARLY_STRONGER = 3.0
@@ -23,67 +23,6 @@ _DRIFT_RAD = 0.005
 _LONGEST_PAUSE_S = 30.0
 _LOCK_WAIT_S = 120.0
 _LOCKED_CARRIER = 0.1  # over the power of a tone on both arms
-
-
-@dataclass(frozen=True)
-class Suppression:
-    """The two suppressions are lower bounds, by two standard errors of the power meter."""
-
-    carrier_suppression_db: float  # below one sideband of a tone at the AWG's full scale
-    image_suppression_db: float
-    gain_ratio: float  # Q's field over I's
-    gain_ratio_stderr: float
-    phase_error_rad: float  # positive where I and Q lie less than 90 degrees apart
-    phase_error_rad_stderr: float
-
-    def image_ratio(self, drift_rad: float = 0.0) -> float:
-        """Return the greatest image over signal, in power, after the phase has drifted."""
-        gain = math.exp(abs(math.log(self.gain_ratio)) + 2 * self.gain_ratio_stderr)
-        phase_rad = abs(self.phase_error_rad) + 2 * self.phase_error_rad_stderr + abs(drift_rad)
-        return image_ratio(gain, min(phase_rad, math.pi / 2))
-
-
-def measure_suppression(steps: Steps) -> Suppression:
-    """Measure the carrier and the image at the present bias. V_A must have been set.
-
-    Above the carrier, a tone on I, on Q, on both, and on both in opposition gives P_I, P_Q, P_+
-    and P_-. Then g^2 = P_Q / P_I, and sin(phase error) = (P_+ - P_-) / (4 sqrt(P_I P_Q)).
-    """
-    rig, readings = steps.rig, steps.bench.power_meter.readings
-    steps.checkpoint()
-    rig.awg.stop()
-    rig.attenuator.set_shutter(False)
-    dark_w, dark_error = mean_power(rig, readings)
-    rig.attenuator.set_shutter(True)
-    idle_w, idle_error = mean_power(rig, readings)
-    tones = []
-    for weights in ((1, 0), (0, 1), (1, 1), (1, -1)):
-        steps.checkpoint()
-        play_tone(steps, *weights)
-        tones.append(mean_power(rig, readings))
-    rig.awg.stop()
-    rig.attenuator.set_shutter(False)
-
-    powers_w, errors_w = np.array(tones).T
-    i_w, q_w, alike_w, opposed_w = (powers_w - idle_w).tolist()
-    for arm, power_w, error_w in zip("IQ", (i_w, q_w), errors_w, strict=False):
-        if not power_w > max(10 * math.hypot(error_w, idle_error), 1e-3 * (i_w + q_w)):
-            raise RunError(
-                f"A tone on {arm} gives no light. Check that arm's cable, driver amplifier and bias."
-            )
-    gain, beat_w = math.sqrt(q_w / i_w), 4 * math.sqrt(i_w * q_w)
-    gain_error = gain / 2 * math.hypot(*errors_w[:2] / (i_w, q_w), idle_error * (1 / i_w - 1 / q_w))
-    phase_rad = math.asin(min(max((alike_w - opposed_w) / beat_w, -1), 1))
-    phase_error = math.hypot(*errors_w[2:]) / beat_w
-    carrier_w = max(idle_w - dark_w, 0) + 2 * math.hypot(idle_error, dark_error)
-    carrier = carrier_w * TONE_AMPLITUDE**2 / (i_w + q_w)
-    found = Suppression(_below_db(carrier), math.nan, gain, gain_error, phase_rad, phase_error)
-    return replace(found, image_suppression_db=_below_db(found.image_ratio()))
-
-
-def _below_db(ratio: float) -> float:
-    """A meter that reads exactly nothing sets no bound."""
-    return -10 * math.log10(ratio) if ratio > 0 else math.nan
 
 
 def _wait_for_controller(steps: Steps) -> None:
@@ -145,8 +84,8 @@ class Bias:
 class BiasKeeper:
     """The bias of one connected bench, from one calibration to the next."""
 
-    def __init__(self, steps: Steps, search: bool) -> None:
-        self._steps, self._search = steps, search
+    def __init__(self, steps: Steps, search: bool, tuner: LoTuner | None = None) -> None:
+        self._steps, self._search, self._tuner = steps, search, tuner
         self._v_pi: np.ndarray | None = None
         self._held_s = self._pause_s = 0.0
 
@@ -175,6 +114,8 @@ class BiasKeeper:
         )
 
     def _choose_sideband(self) -> bool:
+        if self._tuner:
+            self._tuner.find()
         side = _sideband(self._steps)
         if side < 0 and self._v_pi is not None:
             swap_sideband(self._steps, self._v_pi)

@@ -17,10 +17,9 @@ from instruments.detector import watts
 from instruments.modulator import Electrodes
 from procedures.acquisition.modulation import mean_power, watts_per_flux
 from procedures.acquisition.steps import Steps
+from procedures.acquisition.suppression import play_tone
 from procedures.errors import RunError
 
-# Of the AWG's full scale: about as bright as a frame with its tones.
-TONE_AMPLITUDE = 0.4
 _NAMES = ("I", "Q", "phase")
 _SCAN_POINTS = 15
 _SCAN_V_PI = 2.4
@@ -36,16 +35,6 @@ _PASSES = 6
 def _electrodes(steps: Steps) -> Electrodes:
     assert steps.rig.bias is not None
     return steps.rig.bias
-
-
-def play_tone(steps: Steps, i: complex, q: complex) -> None:
-    """Loop a tone in the middle of the band, with the phasors `i` and `q` on the two arms."""
-    plan, limits = steps.plan, steps.rig.awg.limits
-    period = math.lcm(plan.fft_size, limits.length_multiple)
-    turns = np.arange(period * -(-limits.lengths[0] // period)) * plan.centre_bin / plan.fft_size
-    tone = TONE_AMPLITUDE * np.exp(2j * np.pi * turns)
-    steps.rig.modulator.load((i * tone).real + 1j * (q * tone).real)
-    steps.rig.awg.play(loop=True)
 
 
 def _read_along(steps: Steps, index: int, volts: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -40,20 +40,28 @@ def watts_per_flux(bench: Bench) -> float:
 
 
 def set_modulation(
-    rig: Rig, bench: Bench, probe: np.ndarray, peak_field: float, image_ratio: float
+    rig: Rig,
+    bench: Bench,
+    probe: np.ndarray,
+    peak_field: float,
+    image_ratio: float,
+    load_gain: float = 1.0,
+    start_db: float | None = None,
 ) -> Modulation:
     """Attenuate until full scale is just above `peak_field`, and measure what it then is.
 
     `probe` is a field of subcarriers alone. The carrier that leaks without drive is subtracted:
     field_scale^2 = (P - P_leak) / (tap h nu (1 + image) mean|s|^2) for the played samples s.
-    The light rises from the greatest attenuation, so the channel never sees it bright.
+    In a frame the band is `load_gain` times as strong. The light rises from `start_db`, or from the
+    greatest attenuation, so the channel never sees it bright.
     """
     samples = probe / np.float32(peak_field)
     wanted_w = watts_per_flux(bench) * float(np.mean(np.abs(probe.astype(complex)) ** 2))
     # The meter sees the image too. Homodyne uses both sidebands.
     wanted_w *= 1 if bench.is_homodyne else 1 + image_ratio
+    wanted_w /= load_gain
     least_db, most_db = rig.attenuator.range_db()
-    attenuation_db = most_db
+    attenuation_db = most_db if start_db is None else start_db
     may_drift = bench.modulator.bias_control != "fixed"
     rig.attenuator.set_shutter(False)
     rig.power_meter.zero()

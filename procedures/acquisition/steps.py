@@ -16,7 +16,7 @@ from instruments.errors import InstrumentError, LinkError
 from procedures.acquisition.alice import Alice
 from procedures.acquisition.modulation import Modulation, set_modulation
 from procedures.acquisition.rig import Rig
-from procedures.bench.layout import record_samples
+from procedures.bench.layout import loop_periods, record_samples
 from procedures.bench.model import Bench
 from procedures.errors import RunError
 from procedures.records import Kind, Record, Sent, Setup
@@ -36,6 +36,7 @@ class Steps:
         self._ahead: dict[Callable[[], Sent], Future[tuple[Sent, np.ndarray]]] = {}
         self.checkpoint: Callable[[], None] = lambda: None
         self._field_scale = math.nan
+        self.intensity_noise = math.nan, math.nan  # the LO's and its error, which records carry
         self._started_s, self._began_s = rig.clock(), time.monotonic()
         self._bob = SymbolSource(None if seed is None else seed + 2**64)
 
@@ -44,6 +45,11 @@ class Steps:
         """Waits for a frame that she is composing ahead, so that a seed's draws keep their order."""
         wait(self._ahead.values())
         return self._alice
+
+    @property
+    def sample_rate_hz(self) -> float:
+        """The scope's, once it is configured."""
+        return self._rate_hz
 
     def settings(self) -> dict[str, Callable[[], object]]:
         """Return what sends each instrument the settings of a run, with its output off."""
@@ -134,16 +140,42 @@ class Steps:
         self.rig.signal_laser.set_output(True)
         self.rig.lo_laser.set_output(True)
 
-    def set_modulation(self) -> Modulation:
+    def set_modulation(self, load_gain: float = 1.0, start_db: float | None = None) -> Modulation:
         unit = self.rig.awg.limits.length_multiple
         probe = self.alice.bare_band(unit * (_PROBE_SYMBOLS * self.plan.symbol_samples // unit))
         modulation = set_modulation(
-            self.rig, self.bench, probe, self.alice.peak_field, self.alice.image_ratio
+            self.rig,
+            self.bench,
+            probe,
+            self.alice.peak_field,
+            self.alice.image_ratio,
+            load_gain,
+            start_db,
         )
         self._ahead.clear()
         self._field_scale = modulation.field_scale
         self.alice.variance_error = modulation.variance_error
         return modulation
+
+    def loop(self, period: np.ndarray) -> None:
+        """Play a periodic field, in units of the modulator's full scale, until the AWG is stopped."""
+        self.checkpoint()
+        self.rig.modulator.load(np.tile(period, loop_periods(period.size, self.rig.awg.limits)))
+        self.rig.awg.play(loop=True)
+
+    def glimpse(self, period: np.ndarray) -> tuple[Trace, ...]:
+        """Return a record of a looped field, without a trigger. It holds no secret."""
+
+        def take() -> tuple[Trace, ...]:
+            self.loop(period)
+            self.rig.attenuator.set_shutter(True)
+            self.rig.scope.arm(triggered=False)
+            traces = self._fetch(Kind.PILOT, None).traces
+            self.rig.attenuator.set_shutter(False)
+            self.rig.awg.stop()
+            return traces
+
+        return self.rig.retrying(take)
 
     def dark(self) -> Record:
         self.rig.lo_laser.set_output(False)
@@ -207,4 +239,5 @@ class Steps:
             for found in self.rig.scope.fetch()
         )
         elapsed_s = time.monotonic() - self._began_s
-        return Record(kind, time_s, traces[0].codes.size, traces, sent, lane, elapsed_s)
+        samples = traces[0].codes.size
+        return Record(kind, time_s, samples, traces, sent, lane, elapsed_s, *self.intensity_noise)

@@ -15,9 +15,11 @@ from calibration.modem.trace import Rejected
 from calibration.theory.tally import Tally, count_errors
 from procedures.analysis.account import Account
 from procedures.analysis.adaptation import Adaptation
+from procedures.analysis.corrections import Corrections, Doubt
 from procedures.analysis.frame import Frame
 from procedures.analysis.front_end import FrontEnd
 from procedures.analysis.result import Rejection
+from procedures.analysis.spur_list import Spoilt, Subtracted
 from procedures.analysis.steps import Steps
 from procedures.analysis.watch import Watch
 from procedures.bench.users import groups_of, users_of
@@ -58,15 +60,17 @@ class Analysis:
         self.records = self.samples = self.frames = self.frames_rejected = self.locked = 0
         self.rejected = 0
         self.rejections: list[Rejection] = []
-        self.lock_sums = np.zeros(5)
+        self.lock_sums = np.zeros(6)
         self.mismatch_sums = np.zeros(3)
         self.lo_phase_squares = 0.0
         self.lane_frames = [0, 0]
         self.variance_sums = np.zeros(count)
-        self.variance_error = 0.0
+        self.corrections, self.subtracted = Corrections(setup), Subtracted()
+        self._total_noise = 1.0  # of the latest frame, in shot-noise units
         self.dark_in_steps = np.inf
         self.unit_v2, self.unit_error = np.full((2, count), np.nan)  # the error is relative
         self._all_shot: NoiseSpectrum | None = None
+        self._spoilt: Spoilt | None = None
         self._reselect = reselect
         self._chosen: np.ndarray | None = None
 
@@ -80,6 +84,7 @@ class Analysis:
         self.watch.begin(self.records - 1, record.time_s)
         self.lacks_dark &= record.kind is not Kind.DARK
         rejection = self._take(record, reception, frame)
+        self._spoilt = None
         if self.setup.origin == "import" and not rejection:
             self.steps.add(record)
         self.watch.judged(record.kind.is_frame, rejection)
@@ -108,6 +113,7 @@ class Analysis:
         if record.kind is Kind.DARK:
             self.dark = spectrum if self.dark is None else self.dark + spectrum
             self.dark_in_steps = min(self.dark_in_steps, reception.noise_in_steps)
+            self.subtracted.add(reception.findings.spurs)
             return
         if self.dark is not None and spectrum.power.sum() < MIN_CLEARANCE * self.dark.power.sum():
             raise Rejected(
@@ -120,10 +126,16 @@ class Analysis:
             account.ledger.add_shot(spectrum, record.time_s)
         self.shot_records += 1
         self.shot_times_s = [*(self.shot_times_s[:1] or [record.time_s]), record.time_s]
+        self.corrections.add(record, reception.findings)
+        self.subtracted.add(reception.findings.spurs)
+        band = np.arange(-self.setup.plan.subcarriers, self.setup.plan.subcarriers)
+        power = spectrum.power[:, band]
+        unit = float(power.sum() - (self.dark.power[:, band].sum() if self.dark else 0))
+        self._first_unit = unit if math.isnan(self._first_unit) else self._first_unit
+        # Bins at half the spacing are worth half as many independent ones.
+        counting = 2 * float(np.sum((power / self._first_unit) ** 2)) / spectrum.symbols
+        self.corrections.scatter.add(unit / self._first_unit, counting, record.time_s)
         if self.dark is not None:
-            band = np.arange(-self.setup.plan.subcarriers, self.setup.plan.subcarriers)
-            unit = float((spectrum.power - self.dark.power)[:, band].sum())
-            self._first_unit = unit if math.isnan(self._first_unit) else self._first_unit
             self.allan.add(unit / self._first_unit)
             self.watch.shot_noise(unit / self._first_unit - 1)
 
@@ -141,9 +153,11 @@ class Analysis:
         self.lock_sums += astuple(frame.lock)
         if mismatch := frame.mismatch:
             self.mismatch_sums += mismatch.gain, mismatch.phase_error_rad, mismatch.delay_s
-        self.variance_error = max(self.variance_error, sent.variance_error)
+        self.corrections.add(record, reception.findings)
+        self.subtracted.add(reception.findings.spurs)
         self.image_ratio = max(self.image_ratio, sent.image_ratio)
         shot, dark = read(self.shot), read(floor)
+        self._total_noise = float(np.median(frame.body.noise) / np.median(shot - dark))
         if not self.lacks_dark:
             # The latest record gives the unit's level, and all of them its shape.
             mean = read(self._all_shot)
@@ -160,19 +174,19 @@ class Analysis:
                 self.pilot_phase = Account(pilots.lit.size)
                 self.pilot_phase.ledger.add_shot(self.shot, self.shot_times_s[-1])
             self.pilot_phase.add(pilots, pilots.lit, record.time_s, read, floor)
-            self.latest_ratios = _alone(pilots, pilots.lit, levels)
+            self.latest_ratios = self._corrected(_alone(pilots, pilots.lit, levels))
             self._chosen, self._in_pilot_phase = None, True
             return
         if self._in_pilot_phase:
-            ratios, self._in_pilot_phase = self.pilot_phase.ratios(), False
-            self.watch.pilot_phase(self.estimate(ratios).excess_noise, self.noise_levels(ratios))
+            ratios, self._in_pilot_phase = self._corrected(self.pilot_phase.ratios()), False
+            self.watch.pilot_phase(self._frame_noise(ratios), self.noise_levels(ratios))
 
         if self._reselect and self._chosen is None:
             self._chosen = self.adaptation.select()
         variance = sent.variance if self._chosen is None else sent.variance * self._chosen
-        ratios = self.latest_ratios = _alone(frame.body, variance > 0, levels)
+        ratios = self.latest_ratios = self._corrected(_alone(frame.body, variance > 0, levels))
         self.watch.data_frame(
-            *(self.estimate(r).excess_noise for r in (ratios, ratios.pooled(variance > 0)))
+            *(self._frame_noise(r) for r in (ratios, ratios.pooled(variance > 0)))
         )
         weight = self.data.add(frame.body, variance > 0, record.time_s, read, floor)
         self.variance_sums += weight * variance
@@ -195,17 +209,59 @@ class Analysis:
             for user, tally in zip(group.users, tallies, strict=True):
                 self.tallies[user] += tally
 
-    @property
-    def calibration_errors(self) -> tuple[float, float]:
-        """The relative standard errors of V_A and of the detector's efficiency."""
-        bench = self.setup.bench
-        return (
-            math.hypot(self.variance_error, bench.power_meter.relative_error),
-            bench.detector.efficiency_stderr / bench.detector.efficiency,
+    def _corrected(self, ratios: Ratios) -> Ratios:
+        corrections = self.corrections
+        error = corrections.response.error if corrections.response else 0.0
+        return ratios.corrected(
+            corrections.gain_loss, corrections.applied_intensity_noise[0], error
         )
 
+    def _frame_noise(self, ratios: Ratios) -> Measured:
+        """One frame has the whole scatter of the LO. Doubts that all frames share delay no alarm."""
+        scatter = self.corrections.scatter.excess * 2**0.5 * bool(self.corrections.scatter_error)
+        gain = self.setup.bench.detection_gain
+        return ratios.estimate(gain, 0.0, noise_error=scatter).excess_noise
+
+    def ratios(self, account: Account) -> Ratios:
+        """Return an account's ratios, corrected, with the spoilt sub-channels set aside."""
+        return self.spoilt.set_aside(self._corrected(account.ratios()))
+
+    @property
+    def spoilt(self) -> Spoilt:
+        self._spoilt = self._spoilt or self._find_spoilt()
+        return self._spoilt
+
+    def _find_spoilt(self) -> Spoilt:
+        accounts = [account for account in (self.pilots, self.data) if account.frames]
+        shot, dark = self.pilots.ledger.levels()
+        # A line in the dark records matters as far as it changes the unit.
+        floor = np.nan_to_num(dark.mean) + np.median(np.nan_to_num(shot.mean - dark.mean))
+        return Spoilt.of(
+            [account.sums.residual() for account in accounts],
+            [shot, Level(floor, dark.variance)],
+            [user.band for user in self.users],
+        )
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        total = self._total_noise * (1 + self.corrections.applied_intensity_noise[0])
+        leak = self.spoilt.leak()
+        return [*self.corrections.doubts(total), Doubt("spurs", gain=leak, noise=leak * total)]
+
+    @property
+    def calibration_errors(self) -> tuple[float, float]:
+        """The relative standard errors of V_A, and of what else scales T alone."""
+        doubts = self.doubts
+        return math.hypot(*(d.scale for d in doubts)), math.hypot(*(d.gain for d in doubts))
+
+    @property
+    def noise_error(self) -> float:
+        """The standard error that all sub-channels' noise shares, in Bob's shot-noise units."""
+        return math.hypot(*(doubt.noise for doubt in self.doubts))
+
     def estimate(self, ratios: Ratios) -> ChannelEstimate:
-        estimate = ratios.estimate(self.setup.bench.detection_gain, *self.calibration_errors)
+        gain = self.setup.bench.detection_gain
+        estimate = ratios.estimate(gain, *self.calibration_errors, self.noise_error)
         if not self.lacks_dark:
             return estimate
         unknown = np.full_like(ratios.gain, np.nan)
@@ -232,13 +288,15 @@ class Analysis:
         """What tracking, or a locked LO's trim, leaves of the phase, in rad^2."""
         if self.setup.bench.is_homodyne:
             return self.lo_phase_squares / max(self.data.frames, 1)
-        return float(self.lock_sums[-1] / max(self.locked, 1)) ** 2
+        return float(self.lock_sums[4] / max(self.locked, 1)) ** 2
 
     @property
     def gain_scale(self) -> np.ndarray:
         """What turns each sub-channel's gain in volts into sqrt(T)."""
         unit = np.where(self.unit_v2 > 0, self.unit_v2, np.nan)
-        return np.sqrt(2 / unit / self.setup.bench.detection_gain)
+        unit = unit / (1 + self.corrections.applied_intensity_noise[0])
+        scale = np.sqrt(2 / unit / self.setup.bench.detection_gain)
+        return np.asarray(scale / (1 - self.corrections.gain_loss))
 
     def to_snu(self, frame: Frame) -> np.ndarray:
         """Return what turns each sub-channel of a frame to Alice's phase and to shot-noise units."""

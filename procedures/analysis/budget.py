@@ -11,7 +11,11 @@ from procedures.bench.layout import powers
 
 
 def noise_budget(
-    analysis: Analysis, lock: LockSummary, used: np.ndarray, excess_noise: float
+    analysis: Analysis,
+    lock: LockSummary,
+    used: np.ndarray,
+    excess_noise: float,
+    compression_doubt: float = 0.0,
 ) -> NoiseBudget:
     """Return the terms in shot-noise units at the channel input.
 
@@ -35,9 +39,11 @@ def noise_budget(
         3 * plan.sample_rate_hz
     )
     best_db = math.nan
-    if leaks[plan.phase_tone_bin] > 0 and tracking > 0:
+    # What the correction for compression leaves in doubt grows with the tone's flux too.
+    rising = leaks[plan.phase_tone_bin] + compression_doubt
+    if rising > 0 and tracking > 0:
         # a / sqrt(F) + b F is least where the first term is twice the second.
-        change_db = 20 / 3 * math.log10(tracking / (2 * leaks[plan.phase_tone_bin]))
+        change_db = 20 / 3 * math.log10(tracking / (2 * rising))
         best_db = min(max(bench.transmitter.phase_tone_db + change_db, -20.0), 30.0)
     adc_share = min(1 / (12 * max(analysis.dark_in_steps, 1e-3) ** 2), 1.0)
     leakage = sum(leaks.values())

@@ -25,6 +25,7 @@ class FrontEnd:
             bench.lo_offset_hz,
             bench.beat_search_hz,
             _LOCKED_LINEWIDTH_HZ if bench.is_homodyne else bench.receiver.linewidth_hz,
+            has_codewords=bool(setup.codebooks),
         )
 
     def locate(self, traces: tuple[Trace, ...], sent: Sent) -> float | None:
@@ -45,9 +46,13 @@ class FrontEnd:
     def receive(self, record: Record) -> Reception:
         try:
             if record.sent is None:
-                spectrum = self.receiver.noise(record.traces)
+                spectrum, findings = self.receiver.examine_noise(record.traces)
                 steps = min(trace.noise_in_steps() for trace in record.traces)
-                return Reception(spectrum=spectrum, noise_in_steps=steps)
-            return Reception(*self.receiver.frame(record.traces, self._preamble(record.sent)))
+                return Reception(spectrum=spectrum, noise_in_steps=steps, findings=findings)
+            preamble = self._preamble(record.sent)
+            quadratures, lock, phase, findings = self.receiver.examine_frame(
+                record.traces, preamble
+            )
+            return Reception(quadratures, lock, phase, findings=findings)
         except Rejected as rejection:
             return Reception(rejection=str(rejection))

@@ -53,7 +53,7 @@ def rate_key(analysis: Analysis, data: Ratios) -> Key:
     used = (data.symbols > 0) & (not setup.codebooks and not analysis.lacks_dark)
     symbols = (1 - security.disclosed_fraction) * setup.plan.lanes * data.symbols * used
     values = 2 * data.symbols / repeats(analysis)
-    each, levels = analysis.estimate(data), analysis.noise_levels(analysis.pilots.ratios())
+    each, levels = analysis.estimate(data), analysis.noise_levels(analysis.ratios(analysis.pilots))
     z = deviations(security.failure_probability / (2 * max(used.sum(), 1)))
     for user in analysis.users:
         if not (own := used & user.band).any():
@@ -74,7 +74,7 @@ def rate_key(analysis: Analysis, data: Ratios) -> Key:
                 excess_noise=excess_noise,
                 values=values[members],
                 gain_error=np.sqrt(unit_error + math.hypot(*analysis.calibration_errors) ** 2),
-                shot_noise_error=math.sqrt(pooled.shot_variance),
+                shot_noise_error=math.sqrt(pooled.shot_variance + analysis.noise_error**2),
             )
             protocol = _protocol(analysis, data.electronic[members])
             rate[members] = pool.asymptotic_rate(protocol)
@@ -90,10 +90,11 @@ def allocation(analysis: Analysis) -> np.ndarray:
     """Return each sub-channel's V_A, 0 for none, from the latest pilot phase."""
     bench = analysis.setup.bench
     mean_variance = bench.transmitter.modulation_variance
-    uniform = analysis.adaptation.select() * mean_variance
+    usable = ~analysis.spoilt.mask
+    uniform = analysis.adaptation.select() * usable * mean_variance
     if bench.selection.rule != "key-rate" or analysis.setup.codebooks:
         return uniform
-    pilots = analysis.pilot_phase.ratios()
+    pilots = analysis.ratios(analysis.pilot_phase)
     excess_noise = analysis.noise_levels(pilots)
     phase_variance = analysis.phase_variance
     for user in analysis.users:
@@ -104,6 +105,7 @@ def allocation(analysis: Analysis) -> np.ndarray:
         )
         excess_noise[user.band] += np.nan_to_num(hoped).clip(0, None)
     transmittance = np.nan_to_num(analysis.gain_scale * np.abs(analysis.adaptation.gains.gain)) ** 2
+    transmittance *= usable
     protocol = _protocol(analysis, pilots.electronic)
     variance = allocate(protocol, transmittance, excess_noise, phase_variance, mean_variance)
     for user in analysis.users:

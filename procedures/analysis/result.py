@@ -1,5 +1,6 @@
 """What an analysis reports. `--json`, the summary and the tables all read from here."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,8 @@ class Subchannel:
     finite_key_rate: float
     key_rate_bps: float
     finite_key_rate_bps: float
+    transmitter_response: float = math.nan  # power, over that which the samples ask for
+    transmitter_response_stderr: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class LockSummary:
     clock_ppm: float
     linewidth_hz: float
     phase_error_rad: float
+    dither_hz: float = 0.0  # the peak of the beat's smooth swing
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,46 @@ class NoiseBudget:
 
 
 @dataclass(frozen=True)
+class Systematic:
+    """What one doubt adds, in quadrature, to the standard errors of T and xi."""
+
+    name: str
+    transmittance: float
+    excess_noise: float
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    statistical_transmittance: float  # the standard errors without any doubt
+    statistical_excess_noise: float
+    transmittance_limited_by: str | None  # "statistics", or the name of a systematic
+    excess_noise_limited_by: str | None
+    excess_noise_floor: float  # the standard error that any number of frames would leave
+    wanted_excess_noise_stderr: float
+    frames_needed: int | None  # for that; None if the floor is higher
+
+
+@dataclass(frozen=True)
+class Imperfections:
+    """What was measured of the receiver and the LO."""
+
+    compression: float  # the share of its gain that the receiver loses in a frame
+    compression_stderr: float
+    intensity_noise: float  # over the shot noise
+    intensity_noise_stderr: float
+    shot_noise_scatter: float  # relative rms of one record, beyond its counting error
+
+
+@dataclass(frozen=True)
+class SpurSummary:
+    frequency_hz: float  # on the scope
+    subtracted: bool
+    amplitude_v: float  # the greatest in any record, if subtracted
+    records: int  # from which it was subtracted
+    subchannels: tuple[int, ...]  # set aside, if it was not
+
+
+@dataclass(frozen=True)
 class AllanPoint:
     records: int
     tau_s: float
@@ -190,6 +234,10 @@ class Result:
     capture: str | None = None
     origin: str | None = None
     status: str | None = None
+    systematics: tuple[Systematic, ...] = ()
+    error_budget: ErrorBudget | None = None
+    imperfections: Imperfections | None = None
+    spurs: tuple[SpurSummary, ...] = ()
 
     @property
     def measured(self) -> bool:

@@ -10,8 +10,9 @@ from calibration.detection.single import SingleDetection
 from calibration.estimation.channel import ChannelEstimate, Ratios
 from calibration.estimation.selection import noise_to_gain
 from calibration.theory.tally import Tally
-from procedures.analysis import details
+from procedures.analysis import details, systematics
 from procedures.analysis.analysis import Analysis
+from procedures.analysis.bench_warnings import bench_warnings
 from procedures.analysis.budget import noise_budget
 from procedures.analysis.key import Key, lacks_a_quadrature, rate_key, repeats
 from procedures.analysis.result import Result, Subchannel, UserResult
@@ -22,7 +23,7 @@ _SIGNIFICANT = 3.0
 
 
 def summarise(analysis: Analysis) -> Result:
-    data = analysis.data.ratios()
+    data = analysis.ratios(analysis.data)
     selected = data.symbols > 0
     overall = analysis.estimate(data.pooled(selected))
     key, lock = rate_key(analysis, data), details.lock(analysis)
@@ -31,7 +32,9 @@ def summarise(analysis: Analysis) -> Result:
     total = _rates(analysis, key, selected)
     wall_share = analysis.played * analysis.setup.plan.duration_s / analysis.elapsed_s
     symbols, channel = analysis.data.sums.symbols.sum(), channel_values(overall)
-    return Result(
+    terms, error_budget = systematics.error_budget(analysis, data.pooled(selected))
+    compression = systematics.lasting(analysis, terms).get("compression", 0.0)
+    result = Result(
         receiver=analysis.setup.bench.receiver.kind,
         frames=analysis.frames,
         frames_rejected=analysis.frames_rejected,
@@ -43,7 +46,7 @@ def summarise(analysis: Analysis) -> Result:
         key_rate_bps_stderr=_key_rate_stderr(analysis, data, overall, total["key_rate_bps"]),
         wall_key_rate_bps=total["key_rate_bps"] * wall_share,
         wall_finite_key_rate_bps=total["finite_key_rate_bps"] * wall_share,
-        noise_budget=noise_budget(analysis, lock, selected, channel["excess_noise"])
+        noise_budget=noise_budget(analysis, lock, selected, channel["excess_noise"], compression)
         if lock and selected.any()
         else None,
         shot_noise_allan=details.allan(analysis),
@@ -59,7 +62,15 @@ def summarise(analysis: Analysis) -> Result:
         rejections=tuple(analysis.rejections),
         subchannels=_subchannels(analysis, data, key),
         origin=analysis.setup.origin,
+        systematics=terms,
+        error_budget=error_budget,
+        imperfections=systematics.imperfections(analysis),
+        spurs=systematics.spurs(
+            analysis, lock.beat_hz if lock else analysis.setup.bench.lo_offset_hz
+        ),
     )
+    warnings = (*result.warnings, *bench_warnings(analysis, result))
+    return dataclasses.replace(result, warnings=warnings)
 
 
 def channel_values(estimate: ChannelEstimate) -> dict[str, Any]:
@@ -119,7 +130,7 @@ def _user(analysis: Analysis, data: Ratios, key: Key, index: int) -> UserResult:
 
 def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel, ...]:
     plan, selected = analysis.setup.plan, data.symbols > 0
-    pilots = analysis.pilots.ratios()
+    pilots = analysis.ratios(analysis.pilots)
     either = Ratios(*np.where(selected, list(vars(data).values()), list(vars(pilots).values())))
     estimate = analysis.estimate(either)
     ratio = gain = gain_stderr = phase = phase_stderr = np.full(plan.subcarriers, np.nan)
@@ -128,7 +139,9 @@ def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel
         ratio, phase = noise_to_gain(gains), np.angle(gains.gain)
         gain, fit_error = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
         common = math.hypot(*analysis.calibration_errors)
-        gain_stderr = np.hypot(fit_error, gain * np.hypot(analysis.unit_error, common) / 2)
+        response = analysis.corrections.response
+        own = np.hypot(analysis.unit_error, response.error if response else 0)
+        gain_stderr = np.hypot(fit_error, gain * np.hypot(own, common) / 2)
         phase_stderr = np.minimum(
             np.sqrt(gains.error / 2) / np.maximum(np.abs(gains.gain), 1e-30), np.pi
         )
@@ -152,6 +165,9 @@ def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel
         "key_rate_bps": key.rate * _per_second(analysis, key),
         "finite_key_rate_bps": key.finite_rate * _per_second(analysis, key),
     }
+    if response := analysis.corrections.response:
+        columns["transmitter_response"] = response.power
+        columns["transmitter_response_stderr"] = response.power * response.error
     rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
     return tuple(Subchannel(**dict(zip(columns, row, strict=True))) for row in rows)
 

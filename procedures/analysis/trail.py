@@ -74,6 +74,7 @@ class Trail:
         row = FrameRow(number, look.kind, record.time_s, rejection)
         each = np.full(analysis.setup.plan.subcarriers, np.nan)
         if frame is not None and (ratios := analysis.latest_ratios):
+            ratios = analysis.spoilt.set_aside(ratios)
             used, lock = ratios.symbols > 0, frame.lock
             each = analysis.estimate(ratios).transmittance.value
             row = row._replace(

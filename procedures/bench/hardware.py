@@ -60,6 +60,10 @@ class LoLaser(Laser):
     power_dbm: float = Field(default=9.0, ge=-40, le=30)
     trim_hz: float = Field(default=0.0, ge=-5e9, le=5e9)
     """Added to its frequency, to make up for the two lasers' tuning errors."""
+    tuning_range_hz: float = Field(default=2.2e9, ge=0, le=1e10)
+    """How far from there a run may tune it to find the beat. 0 leaves it where it is."""
+    power_step_db: float = Field(default=6.0, ge=0, le=20)
+    """A run lowers its power by up to this much to measure intensity noise. 0 leaves that out."""
 
 
 class Awg(Device):
@@ -160,6 +164,11 @@ class Detector(Section):
     efficiency: float = Field(default=0.7, gt=0, le=1)
     """From the channel's end to the photocurrent. An error here is an error in T."""
     efficiency_stderr: float = Field(default=0.0, ge=0, le=0.5)
+    shot_noise_error: float = Field(default=0.0, ge=0, le=0.5)
+    """The relative standard error of the LO's power between signal and shot-noise records."""
+    intensity_noise: float | None = Field(default=None, ge=0, le=10, examples=[0.02])
+    """The LO's, over its shot noise, from `labapp detector`. Without it, a run measures it."""
+    intensity_noise_stderr: float = Field(default=0.0, ge=0, le=10)
     gain_v_per_a: float = Field(default=16e3, ge=1, le=1e9)
     """Into 50 ohm."""
     bandwidth_hz: float = Field(default=1.2e9, ge=1e6, le=1e11)

@@ -42,6 +42,12 @@ def record_samples(bench: Bench, plan: FramePlan) -> int:
     return 1000 * math.ceil(samples / 1000)
 
 
+def loop_periods(samples: int, limits: GeneratorLimits) -> int:
+    """Return how many periods of a waveform make the shortest loop that an AWG takes."""
+    least = math.lcm(samples, limits.length_multiple)
+    return least // samples * -(-limits.lengths[0] // least)
+
+
 def frame_plan(bench: Bench) -> FramePlan:
     limits: GeneratorLimits = catalog.driver_class("awg", bench.awg.model).limits
     slowest_hz, fastest_hz = limits.sample_rates_hz
@@ -221,6 +227,10 @@ def check_scope_rate(bench: Bench, plan: FramePlan, rate_hz: float, name: str) -
             f"{beat_hz + plan.phase_tone_hz:g} Hz on the scope; it must be at least "
             f"{least_hz * 1.005:.3g}, or receiver.lo_offset_hz and the band must be lower."
         )
+    check_frame_samples(plan, rate_hz, name)
+
+
+def check_frame_samples(plan: FramePlan, rate_hz: float, name: str) -> None:
     if rate_hz * plan.duration_s > 4 * MAX_FRAME_SAMPLES:
         raise InputError(
             f"{name} is {rate_hz:g} Sa/s, which makes a frame longer than the limit of "

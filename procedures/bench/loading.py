@@ -69,7 +69,20 @@ def stored_bench(tables: object, source: Path) -> Bench:
     """Return the bench that a capture or a waveform file holds."""
     if not isinstance(tables, dict):
         raise InputError(f"{source} is damaged: its bench settings cannot be read.")
+    if isinstance(receiver := tables.get("receiver"), dict) and "corrections" not in receiver:
+        tables = _as_first_released(tables)
     return _validated(tables, (), f"{source}: ")
+
+
+def _as_first_released(tables: dict[str, Any]) -> dict[str, Any]:
+    """Give the keys that the first release lacked the values which describe what it did."""
+    lacking: dict[str, dict[str, object]] = {"receiver": {"corrections": "when-sure"}}
+    if "simulation" in tables:
+        lacking["simulation"] = {"awg_hold": False, "driver_bandwidth_hz": 0.0}
+    else:
+        lacking["transmitter"] = {"response_groups": 0}
+    known = [name for name in lacking if isinstance(tables.get(name), dict)]
+    return tables | {name: lacking[name] | tables[name] for name in known}
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:

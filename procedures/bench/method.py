@@ -28,6 +28,8 @@ class Transmitter(Section):
     clock_tone_hz: float | None = Field(default=None, gt=0, le=1e11, examples=[31.25e6])
     """Below the band. The distance of the two tones gives the clock error."""
     clock_tone_db: float = Field(default=0.0, ge=-20, le=30)
+    response_groups: int = Field(default=16, ge=0, le=64)
+    """The power meter measures the response in this many parts of the band. 0 takes it as flat."""
 
 
 class Frame(Section):
@@ -109,12 +111,14 @@ class Receiver(Section):
 
     kind: Literal["rf-heterodyne", "heterodyne", "homodyne"] = "rf-heterodyne"
     """One detector and an offset LO; a hybrid and two detectors; or a phase-locked LO."""
-    lo_offset_hz: float | None = Field(default=None, ge=0, le=5e9, examples=[250e6])
+    lo_offset_hz: float | None = Field(default=None, ge=-1e11, le=1e11, examples=[250e6])
     """Where the waveform's 0 Hz appears on the scope. Without it, 250 MHz for RF heterodyne, else 0."""
     beat_search_hz: float = Field(default=25e6, ge=1e5, le=1e9)
     """How far from there the receiver looks for it."""
     linewidth_hz: float | None = Field(default=None, gt=0, le=1e7, examples=[200.0])
     """Sets the phase tracker. Without it, it is measured in each frame."""
+    corrections: Literal["always", "when-sure"] = "always"
+    """Whether compression and the LO's scatter count even where they could be chance."""
 
 
 class Security(Section):
@@ -150,6 +154,8 @@ class Run(Section):
 
     frames: int = Field(default=8, ge=1, le=10_000_000)
     """Data frames."""
+    wanted_excess_noise_stderr: float = Field(default=0.002, gt=0, le=1000)
+    """In shot-noise units. The error budget says how many frames this would take."""
     store_raw: bool = True
     """Keep the ADC codes. Without them, a capture is reprocessed from its quadratures."""
     note: str = Field(default="", max_length=10_000)

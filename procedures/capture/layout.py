@@ -3,38 +3,53 @@
 import math
 import zlib
 from dataclasses import astuple, dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from calibration.modem.demodulator import baseband_size
 from calibration.modem.receiver import PHASE_POINTS, Lock
+from calibration.modem.spurs import MAX_SPURS
 from procedures.records import Kind, Setup
 
 FORMAT = "labapp capture"
-VERSION = 1
+VERSION = 2
 STATUSES = ("running", "finished", "aborted", "failed")
 DAMAGED = "it is damaged: "  # how the rejection of a damaged record begins
 LOG_CHUNK_BYTES = 2**14
 LOCK_FIELDS = tuple(field.name for field in fields(Lock))
 
-INDEX = np.dtype(
-    [
-        ("number", "<u8"),  # from 1; a row of zeros was never finished
-        ("kind", "<u1"),
-        ("lane", "<u1"),
-        ("time_s", "<f8"),
-        ("elapsed_s", "<f8"),
-        ("samples", "<u8"),
-        ("volts_per_code", "<f8", (2,)),
-        ("offset_v", "<f8", (2,)),
-        ("variance_error", "<f8"),
-        ("image_ratio", "<f8"),
-        ("noise_symbols", "<u8"),
-        ("noise_in_steps", "<f8"),
-        *((name, "<f8") for name in LOCK_FIELDS),
-        ("rejection", "S320"),
-    ]
-)
+_FIRST_COLUMNS: list[tuple[Any, ...]] = [
+    ("number", "<u8"),  # from 1; a row of zeros was never finished
+    ("kind", "<u1"),
+    ("lane", "<u1"),
+    ("time_s", "<f8"),
+    ("elapsed_s", "<f8"),
+    ("samples", "<u8"),
+    ("volts_per_code", "<f8", (2,)),
+    ("offset_v", "<f8", (2,)),
+    ("variance_error", "<f8"),
+    ("image_ratio", "<f8"),
+    ("noise_symbols", "<u8"),
+    ("noise_in_steps", "<f8"),
+    *((name, "<f8") for name in LOCK_FIELDS[:5]),
+]
+FINDINGS_FIELDS = "variance_v2", "compression", "compression_stderr"
+INTENSITY_FIELDS = "intensity_noise", "intensity_noise_stderr"
+INDEXES = {
+    1: np.dtype([*_FIRST_COLUMNS, ("rejection", "S320")]),
+    2: np.dtype(
+        [
+            *_FIRST_COLUMNS,
+            *((name, "<f8") for name in ("dither_hz", *FINDINGS_FIELDS, *INTENSITY_FIELDS)),
+            ("spur_hz", "<f8", (MAX_SPURS,)),
+            ("spur_v", "<f8", (MAX_SPURS,)),
+            ("has_response", "<u1"),
+            ("rejection", "S640"),
+        ]
+    ),
+}
+INDEX = INDEXES[VERSION]
 INDEX_NOTE = "One row per scope record. kind: " + ", ".join(
     f"{kind.value} {kind.name.lower()}" for kind in Kind
 )
@@ -60,7 +75,19 @@ def setup_checksum(bench_json: bytes, setup: Setup) -> int:
     return zlib.crc32(b"".join(parts + [codebook.tobytes() for codebook in setup.codebooks]))
 
 
-def arrays(setup: Setup) -> dict[str, Array]:
+def upgraded(row: np.ndarray) -> np.ndarray:
+    """Return a row of an earlier format's index as today's, with what it lacks not measured."""
+    if row.dtype == INDEX:
+        return row
+    new = np.zeros((), INDEX)
+    for name in (*FINDINGS_FIELDS, *INTENSITY_FIELDS):
+        new[name] = np.nan
+    for name in row.dtype.names or ():
+        new[name] = row[name]
+    return new
+
+
+def arrays(setup: Setup, version: int = VERSION) -> dict[str, Array]:
     bench, plan = setup.bench, setup.plan
     detectors = len(bench.scope_channels)
     grid = plan.rows, plan.subcarriers
@@ -85,6 +112,12 @@ def arrays(setup: Setup) -> dict[str, Array]:
             "V^2 at half the subcarrier spacing, in FFT order about the band's centre",
         ),
     }
+    if version > 1:
+        found["alice/response"] = Array(
+            (2, plan.subcarriers),
+            "<f8",
+            "The transmitter's power response and its relative error: record, which, subcarrier",
+        )
     if bench.run.store_raw:
         found["adc/codes"] = Array(
             (detectors, setup.samples),

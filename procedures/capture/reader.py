@@ -10,9 +10,11 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
+from calibration.estimation.response import Response
 from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.frame import FramePlan
-from calibration.modem.receiver import Lock
+from calibration.modem.receiver import Findings, Lock
+from calibration.modem.spurs import Spur
 from calibration.modem.trace import Trace
 from procedures.bench.layout import MAX_FRAME_SAMPLES, checked_plan
 from procedures.bench.loading import stored_bench
@@ -109,11 +111,11 @@ class Capture:
         # In this order: what the status promises is in the index, and that in the arrays.
         status = _text(self._small("status")[0])
         self.status = status if status in layout.STATUSES else "running"
-        self._index = self._growing("records", (), layout.INDEX)
+        self._index = self._growing("records", (), layout.INDEXES[self.format_version])
         self._log = self._growing("log", (), "u1", layout.LOG_CHUNK_BYTES)
         self._arrays = {
             name: self._growing(name, array.shape, array.dtype)
-            for name, array in layout.arrays(self.setup).items()
+            for name, array in layout.arrays(self.setup, self.format_version).items()
         }
         length = hdf5.superblock(self.path).length
         self._bytes = self.path.stat().st_size
@@ -123,7 +125,7 @@ class Capture:
                 f"{self.path} is incomplete: it has {self._bytes} of its {length} bytes. Copy it "
                 "again, or save what is left with `labapp recover`."
             )
-        self._count = min(len(self._index), self._bytes // layout.INDEX.itemsize)
+        self._count = min(len(self._index), self._bytes // self._index.dtype.itemsize)
         if self._count and not self._is_finished(self._count - 1):
             self._count -= 1
 
@@ -236,7 +238,7 @@ class Capture:
         return entry
 
     def _row(self, number: int) -> np.ndarray:
-        row = self._entry("records", number, may_be_zero=True)
+        row = layout.upgraded(self._entry("records", number, may_be_zero=True))
         if (rejection := _text(row["rejection"])).startswith(layout.DAMAGED):
             raise DamagedRecord(rejection)  # as `labapp recover` found it
         return row
@@ -272,20 +274,26 @@ class Capture:
                 self._entry("alice/variance", number, may_be_zero=kind is Kind.PILOT),
                 float(row["variance_error"]),
                 float(row["image_ratio"]),
+                Response(*self._entry("alice/response", number)) if row["has_response"] else None,
             )
-        return Record(
-            kind, float(row["time_s"]), samples, traces, sent, lane, float(row["elapsed_s"])
-        )
+        later = (float(row[name]) for name in ("elapsed_s", *layout.INTENSITY_FIELDS))
+        return Record(kind, float(row["time_s"]), samples, traces, sent, lane, *later)
 
     def reception(self, number: int) -> Reception:
         """Return what the receiver made of a record when it was taken."""
         row = self._row(number)
         if row["rejection"]:
             return Reception(rejection=_text(row["rejection"]))
+        lines = zip(row["spur_hz"].tolist(), row["spur_v"].tolist(), strict=True)
+        findings = Findings(
+            tuple(Spur(hz, volts) for hz, volts in lines if volts),
+            *(float(row[name]) for name in layout.FINDINGS_FIELDS),
+        )
         if row["noise_symbols"]:
             power = self._entry("noise/spectra", number)
             spectrum = NoiseSpectrum(power, int(row["noise_symbols"]))
-            return Reception(spectrum=spectrum, noise_in_steps=float(row["noise_in_steps"]))
+            steps = float(row["noise_in_steps"])
+            return Reception(spectrum=spectrum, noise_in_steps=steps, findings=findings)
         lock = Lock(*(float(row[name]) for name in layout.LOCK_FIELDS))
         phase_rad = self._entry("bob/phase", number, may_be_zero=True)
-        return Reception(self._entry("bob/quadratures", number), lock, phase_rad)
+        return Reception(self._entry("bob/quadratures", number), lock, phase_rad, findings=findings)

@@ -137,6 +137,12 @@ class CaptureWriter:
         row["rejection"] = reception.rejection.encode("ascii", "replace")
         for name in layout.LOCK_FIELDS:
             row[name] = getattr(reception.lock, name, np.nan)
+        for name in layout.FINDINGS_FIELDS:
+            row[name] = getattr(reception.findings, name)
+        for name in layout.INTENSITY_FIELDS:
+            row[name] = getattr(record, name)
+        for place, spur in enumerate(reception.findings.spurs):
+            row["spur_hz"][place], row["spur_v"][place] = spur.frequency_hz, spur.amplitude_v
         for detector, trace in enumerate(record.traces):
             row["volts_per_code"][detector] = trace.volts_per_code
             row["offset_v"][detector] = trace.offset_v
@@ -159,6 +165,9 @@ class CaptureWriter:
                 "alice/symbols": record.sent.symbols,
                 "alice/variance": record.sent.variance,
             }
+            if response := record.sent.response:
+                row["has_response"] = True
+                entries["alice/response"] = np.array([response.power, response.error])
         if reception.spectrum is not None:
             row["noise_symbols"] = reception.spectrum.symbols
             entries["noise/spectra"] = reception.spectrum.power

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +13,6 @@ from calibration.estimation.detector import Spectrum
 from calibration.estimation.intensity_fit import MIN_POWER_RATIO, POWER_ERROR, fit_intensity
 from calibration.modem.frame import FramePlan
 from calibration.modem.trace import Rejected
-from instruments.manual import parse_power
 from procedures.analysis.detector_result import (
     DetectorResult,
     check_power_error,
@@ -27,6 +25,7 @@ from procedures.analysis.steps import adc_step
 from procedures.bench.layout import frame_plan
 from procedures.bench.model import Bench
 from procedures.errors import InputError
+from procedures.offline.power_waveforms import parse_reading
 from procedures.offline.segments import FLAGS, Segment, open_segments
 from procedures.records import Kind
 
@@ -39,7 +38,6 @@ _SURE = 5.0  # standard errors
 _SAME_STEP = 1.03
 # A scope's gain is good to about 1% on each range, and noise goes as its square.
 _RANGE_ERROR = 0.02
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}(?![\deE])")
 
 
 @dataclass(frozen=True)
@@ -62,17 +60,7 @@ class _Noise:
 
 
 def parse_lo_power(text: str) -> float:
-    """Return watts from `0.008`, `8 mW`, `8,0mW` or `9 dBm`."""
-    text = text.strip()
-    if _THOUSANDS.match(text) and not text.lower().endswith("dbm"):
-        raise InputError(
-            f"In --lo-power {text} the comma may mark decimals or thousands; write "
-            f"{text.replace(',', '.')} or {text.replace(',', '')}."
-        )
-    power_w = parse_power(text if text[-1:].isalpha() else f"{text} W")
-    if math.isnan(power_w):
-        raise InputError(f"--lo-power {text!r} is no power; write it as 0.008, 8mW or 9dBm.")
-    return power_w
+    return parse_reading(text, "--lo-power")
 
 
 def from_traces(

@@ -12,11 +12,13 @@ from procedures.analysis.analysis import MIN_CLEARANCE, Analysis
 from procedures.analysis.frame import lo_angle
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
-from procedures.bench.layout import check_scope_rate
+from procedures.bench.layout import check_frame_samples, check_scope_rate
 from procedures.bench.loading import Overrides, parse_settings, with_settings
 from procedures.capture.writer import CaptureWriter, capture_bytes, check_space
 from procedures.errors import InputError
 from procedures.formats.files import check_new
+from procedures.offline.beat_finding import centred_on_the_beat
+from procedures.offline.power_waveforms import response_of
 from procedures.offline.reprocessing import ANALYSIS_SETTINGS, check_changeable
 from procedures.offline.segments import FLAGS, Segment, open_segments
 from procedures.offline.waveform import Waveform, read_waveform
@@ -88,10 +90,21 @@ def _with_lane(setup: Setup, record: Record, reception: Reception) -> Record:
     return dataclasses.replace(record, lane=int(is_p))
 
 
-def _with_settings(waveform: Waveform, changed: dict[str, object]) -> Waveform:
+def _with_settings(
+    waveform: Waveform, changed: dict[str, object], power_w: Sequence[float]
+) -> Waveform:
     check_changeable(changed, _IMPORT_SETTINGS, "the waveform was exported")
     bench, sent = with_settings(waveform.bench, {"selection.rule": "all"} | changed), waveform.sent
-    if "transmitter.modulation_variance" in changed:
+    if len(power_w):
+        if "transmitter.modulation_variance" in changed:
+            raise InputError(
+                "--power measures V_A, so transmitter.modulation_variance cannot be set as well; "
+                "leave one of them out."
+            )
+        response = response_of(power_w, waveform.nominal_w, waveform.plan.subcarriers)
+        symbols = sent.symbols * np.sqrt(response.power).astype(np.float32)
+        sent = Sent(symbols, sent.variance * response.power, response=response)
+    elif "transmitter.modulation_variance" in changed:
         ratio = bench.transmitter.modulation_variance / sent.variance.mean()
         sent = Sent(sent.symbols * np.float32(math.sqrt(ratio)), sent.variance * ratio)
     return Waveform(bench, waveform.plan, sent)
@@ -107,18 +120,26 @@ def import_traces(
     settings: Overrides = (),
     progress: Callable[[float], None] = lambda _: None,
     channels: Sequence[str] = (),
+    power_w: Sequence[float] = (),
 ) -> Result:
-    """Store saved traces of an exported waveform as a new capture, and return its result."""
+    """Store saved traces of an exported waveform as a new capture, and return its result.
+
+    `power_w` are the powers into the channel with each of its power waveforms looped.
+    """
     check_new(output)
     if sample_rate_hz is not None and not 1e6 <= sample_rate_hz <= 1e12:
         raise InputError(
             f"--sample-rate {sample_rate_hz:g} is impossible; give samples per second."
         )
-    frame = _with_settings(read_waveform(waveform), parse_settings(settings))
+    frame = _with_settings(read_waveform(waveform), parse_settings(settings), power_w)
     files = {Kind.DARK: dark, Kind.SHOT: shot, Kind.DATA: signal}
     detectors = len(frame.bench.scope_channels)
     segments, rate_hz = open_segments(files, channels, detectors, sample_rate_hz)
-    check_scope_rate(frame.bench, frame.plan, rate_hz, "The traces' sample rate")
+    check_frame_samples(frame.plan, rate_hz, "The traces' sample rate")
+    bench = centred_on_the_beat(frame, [s for s in segments if s.kind is Kind.DATA], rate_hz)
+    if bench is frame.bench:
+        check_scope_rate(bench, frame.plan, rate_hz, "The traces' sample rate")
+    frame = dataclasses.replace(frame, bench=bench)
     length = frame.plan.duration_s * rate_hz
     whole = [len(s) for s in segments if s.kind is Kind.DATA and len(s) <= _WHOLE_FRAMES * length]
     samples = max([int(length * (1 + 2 * _MARGIN_FRAMES)) + 1, *whole])

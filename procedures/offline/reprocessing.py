@@ -20,6 +20,10 @@ from procedures.threads import in_order
 RECEIVER_SETTINGS = ("receiver.beat_search_hz", "receiver.linewidth_hz")
 ANALYSIS_SETTINGS = (
     "detector.efficiency",
+    "detector.shot_noise_error",
+    "detector.intensity_noise",
+    "receiver.corrections",
+    "run.wanted_",
     "power_meter.relative_error",
     "security.",
     "monitor.max_",
@@ -72,7 +76,8 @@ class Replay:
             if key in RECEIVER_SETTINGS and not capture.has_raw:
                 raise InputError(f"{key} needs ADC codes, and {capture.path} was stored without.")
         setup = dataclasses.replace(capture.setup, bench=bench)
-        check_scope_rate(bench, setup.plan, setup.sample_rate_hz, "The capture's sample rate")
+        if "receiver.beat_search_hz" in changed:
+            check_scope_rate(bench, setup.plan, setup.sample_rate_hz, "The capture's sample rate")
         self.capture, self.trail = capture, trail
         self.analysis = Analysis(setup, any(key.startswith("selection.") for key in changed))
 

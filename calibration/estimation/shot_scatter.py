@@ -1,0 +1,67 @@
+"""Whether the shot-noise unit scatters from record to record by more than it must."""
+
+import math
+from collections import deque
+
+from scipy import special
+
+# Second differences that overlap are worth this many independent ones each.
+_OVERLAP = 18 / 35
+
+
+class ShotScatter:
+    """Takes each record's unit over the first one's, in constant memory.
+
+    Where records have times, each is held against the line through its neighbours, since the
+    analysis follows a drift too. Without times they are held against their mean.
+    """
+
+    def __init__(self, has_times: bool) -> None:
+        self._has_times = has_times
+        self._last: deque[tuple[float, float, float]] = deque(maxlen=3)
+        self.records = 0
+        self._weights = self._mean = 0.0
+        self._misfit = self._precision = 0.0
+
+    def add(self, unit: float, variance: float, time_s: float) -> None:
+        """`variance` is that of `unit` from counting alone."""
+        self.records += 1
+        self._last.append((unit, variance, time_s))
+        if not self._has_times:
+            step = unit - self._mean
+            self._weights += 1 / variance
+            self._mean += step / (variance * self._weights)
+            self._misfit += step * (unit - self._mean) / variance
+            self._precision += 1 / variance
+        elif len(self._last) == 3:
+            (early, v_early, early_s), (own, v_own, own_s), _ = self._last
+            share = (own_s - early_s) / (time_s - early_s) if time_s > early_s else 0.5
+            spread = v_own + (1 - share) ** 2 * v_early + share**2 * variance
+            self._misfit += (own - early - share * (unit - early)) ** 2 / spread
+            self._precision += 1 / v_own
+
+    @property
+    def _terms(self) -> int:
+        return self.records - 1 - self._has_times
+
+    @property
+    def chance(self) -> float:
+        """The probability that counting alone scatters the records this much."""
+        if self._terms < 1:
+            return 1.0
+        freedom = float(self._terms)
+        if self._has_times:
+            freedom = _OVERLAP * freedom / (1 - (1 - _OVERLAP) / freedom)
+        return float(special.chdtrc(freedom, freedom * self._misfit / self._terms))
+
+    @property
+    def counting(self) -> float:
+        """The relative standard error that one record has from counting."""
+        return math.sqrt((self._terms + (not self._has_times)) / self._precision)
+
+    @property
+    def excess(self) -> float:
+        """The relative rms scatter of one record beyond that."""
+        if self._terms < 1:
+            return 0.0
+        return self.counting * math.sqrt(max(self._misfit / self._terms - 1, 0))

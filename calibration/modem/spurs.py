@@ -1,0 +1,160 @@
+"""Finding steady lines in a record, and subtracting them before it is demodulated.
+
+A line leaks through the symbols' rectangular window onto every subcarrier, so it has to go first.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import fft
+
+from calibration.jit import kernel
+from calibration.modem import spectrum
+from calibration.modem.frame import FramePlan
+from calibration.modem.trace import Trace
+from calibration.modem.tracking import extract_tone
+
+MAX_SPURS = 8
+_SEARCH_SAMPLES = 2**18
+_MIN_SAMPLES = 2**13
+_FLOOR_BINS = 256
+# Power over the floor. The first only names candidates; noise passes the second with exp(-40).
+_CANDIDATE, _SURE = 16.0, 40.0
+_MAX_CANDIDATES = 2 * MAX_SPURS
+_MAX_HOP = 2**12
+_MAX_TERMS = 8
+_TERM_THRESHOLD = 8.0
+_TONE_CLEARANCE_HZ = 1.5e6
+_PRODUCT_CLEARANCE_HZ = 3e4
+_ORDER = 3
+_FULL_SCALE = 32000
+
+
+@dataclass(frozen=True)
+class Spur:
+    frequency_hz: float  # on the scope
+    amplitude_v: float
+
+
+@dataclass(frozen=True)
+class _Line:
+    """A line's complex amplitude in volts about its frequency, at every `hop` samples from 0."""
+
+    spur: Spur
+    envelope: np.ndarray
+    hop: int
+
+
+def signal_lines(plan: FramePlan, beat_hz: float, swing_hz: float, ratio: float) -> np.ndarray:
+    """Return the lines that a frame's own light makes: rows of frequency and clearance, in Hz.
+
+    They are the tones, the carrier, and their products to third order in modulator and detector.
+    `ratio` is the scope's true rate over its nominal one.
+    """
+    tones = np.array(plan.tones_hz) / ratio
+    orders = range(-_ORDER, _ORDER + 1)
+    lines = [(beat_hz + hz, _TONE_CLEARANCE_HZ + 2 * swing_hz) for hz in tones]
+    for beats, m, n in itertools.product(range(_ORDER + 1), orders, orders):
+        if abs(m) + abs(n) + (beats > 1) * abs(beats - m - n) <= _ORDER:
+            hz = beats * beat_hz + m * tones[0] + n * tones[1]
+            lines.append((hz, _PRODUCT_CLEARANCE_HZ + 2 * beats * swing_hz))
+    return np.array(lines)
+
+
+def without_spurs(
+    trace: Trace, span: range, band_hz: tuple[float, float], spared: np.ndarray | None = None
+) -> tuple[Trace, list[Spur]]:
+    """Return the trace less its steady lines within `band_hz`, and those lines, strongest first.
+
+    The search looks in the middle of the samples `span`. `spared` has rows of a frequency and a
+    clearance about it, in Hz, where lines are left alone.
+    """
+    size = spectrum.fitting_size(len(span), _SEARCH_SAMPLES)
+    if size < _MIN_SAMPLES:
+        return trace, []
+    bin_hz = trace.sample_rate_hz / size
+    power = spectrum.powers(trace, span.start + (len(span) - size) // 2, size)
+    first = max(int(band_hz[0] / bin_hz), 4)
+    power = power[first : max(int(band_hz[1] / bin_hz), first + _FLOOR_BINS)][:-4]
+    floor = spectrum.floor(power, _FLOOR_BINS)
+    peaks = np.flatnonzero(power > _CANDIDATE * floor)
+    if spared is not None:
+        hz = spectrum.folded(spared[:, 0], trace.sample_rate_hz)
+        apart_hz = np.abs((first + peaks[:, None]) * bin_hz - hz)
+        peaks = peaks[(apart_hz > spared[:, 1] + 3 * bin_hz).all(axis=1)]
+    tops = [p for p in peaks.tolist() if power[p] == power[max(p - 8, 0) : p + 9].max()]
+
+    lines, per_code = [], trace.volts_per_code**2
+    for peak in sorted(tops, key=lambda p: -power[p])[:_MAX_CANDIDATES]:
+        # The variance of an amplitude that is averaged over one sample.
+        noise_v2 = float(floor[peak]) * per_code * size / spectrum.LINE_BINS
+        line = _fit(trace, (first + peak) * bin_hz, min(size // 32, _MAX_HOP), noise_v2)
+        # A line that wanders leaves most of its power outside the fit, and is better left whole.
+        if line and line.spur.amplitude_v**2 > power[peak] * per_code / 4:
+            lines.append(line)
+    lines = lines[:MAX_SPURS]
+    return (_less(trace, lines) if lines else trace), [line.spur for line in lines]
+
+
+def _fit(trace: Trace, frequency_hz: float, hop: int, noise_v2: float) -> _Line | None:
+    """Fit the whole record with one frequency, and as many slow terms as stand out of the noise.
+
+    Each term takes the noise of one symbol of one sub-channel along.
+    """
+    count, hop_s = trace.codes.size // hop - 1, hop / trace.sample_rate_hz
+    points = extract_tone(trace, frequency_hz, hop, hop, count).amplitude.astype(complex)
+    padded = np.abs(fft.fft(points, 64 * count))
+    turns = float(fft.fftfreq(padded.size)[padded.argmax()])
+    nodes = np.arange(count + 3)
+    ramp = np.exp(2j * np.pi * turns * nodes)
+    terms = legendre.legvander((2 * nodes - 1 - count) / count, _MAX_TERMS - 1)
+    basis, triangle = np.linalg.qr(terms[1:-2])
+    weights = basis.T @ (points / ramp[1:-2])
+    heights = np.abs(weights) ** 2 / (noise_v2 / hop)
+    kept = 1 + int(np.argmax(np.cumsum(heights - _TERM_THRESHOLD)))
+    if heights[:kept].sum() < _SURE + _TERM_THRESHOLD * (kept - 1):
+        return None
+    shape = terms[:, :kept] @ np.linalg.solve(triangle[:kept, :kept], weights[:kept])
+    shape /= np.sinc(2 * turns) / (1 - 4 * turns**2)  # the Hann window's droop off its centre
+    spur = Spur(frequency_hz + turns / hop_s, float(np.sqrt(np.mean(np.abs(shape) ** 2))))
+    return _Line(spur, shape * np.exp(2j * np.pi * spur.frequency_hz * hop_s * nodes), hop)
+
+
+def _less(trace: Trace, lines: Sequence[_Line]) -> Trace:
+    """Subtract lines. The rest is spread over 16 bits, so that rounding it adds no noise."""
+    hop, left, right = lines[0].hop, [], []
+    share = np.arange(hop) / hop
+    for line in lines:
+        turns = line.spur.frequency_hz / trace.sample_rate_hz * hop
+        start = line.envelope[:-1] / trace.volts_per_code
+        change = line.envelope[1:] / trace.volts_per_code * np.exp(-2j * np.pi * turns) - start
+        wave = np.exp(2j * np.pi * turns * share)
+        left += [start.real, start.imag, change.real, change.imag]
+        right += [wave.real, -wave.imag, share * wave.real, -share * wave.imag]
+    tables = np.array(left, np.float32), np.array(right, np.float32)
+    rest = _subtract(trace.samples, np.float32(trace.mean_code), *tables)
+    gain = _FULL_SCALE / max(float(rest.max()), -float(rest.min()))
+    rest *= np.float32(gain)
+    offset_v = trace.offset_v + trace.mean_code * trace.volts_per_code
+    codes = np.rint(rest, out=rest).astype(np.int16)
+    return Trace(codes, trace.volts_per_code / gain, offset_v, trace.sample_rate_hz)
+
+
+@kernel
+def _subtract(
+    codes: np.ndarray, mean: np.float32, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """Return codes[b hop + n] - mean - sum_i left[i, b] right[i, n]."""
+    rest, hop = np.empty(codes.size, np.float32), right.shape[1]
+    for first in range(0, codes.size, hop):
+        own, out = codes[first : first + hop], rest[first : first + hop]
+        for n in range(own.size):
+            out[n] = own[n] - mean
+        for term in range(len(left)):
+            weight, wave = left[term, first // hop], right[term]
+            for n in range(own.size):
+                out[n] -= weight * wave[n]
+    return rest
