@@ -44,8 +44,9 @@ def fit_fringe(volts: np.ndarray, power_w: np.ndarray, v_pi: float, is_arm: bool
     low, high = v_pi * np.array(V_PI_RANGE)
     starts = volts.mean() + v_pi * np.linspace(-1, 1, 8, endpoint=False)
     fits = (
-        least_squares(residual, [start, v_pi], bounds=([-np.inf, low], [np.inf, high]))
+        least_squares(residual, [start, share * v_pi], bounds=([-np.inf, low], [np.inf, high]))
         for start in starts
+        for share in (0.9, 1.2)
     )
     best = min(fits, key=lambda fit: fit.cost)
     return Fringe(float(best.x[0]), float(best.x[1]), float(np.sqrt(np.mean(best.fun**2))))

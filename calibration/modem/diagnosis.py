@@ -56,5 +56,6 @@ def _without_tones(trace: Trace, search_hz: float) -> str:
     return (
         f"{nothing} or elsewhere; the strongest line is at {line_hz / 1e6:.1f} MHz. The trace is "
         "of another waveform or of pickup, or the beat folds the spectrum at 0 Hz or at the "
-        "scope's limit; check the waveform, the sample rate and lo_laser.trim_hz"
+        "scope's limit; check the waveform, the sample rate and lo_laser.trim_hz. "
+        f"{IF_FAINT} or transmitter.clock_tone_db"
     )

@@ -15,6 +15,7 @@ from procedures.errors import RunError
 _MAX_FALL_DB = 20.0
 # The phase tone is played at these multiples of both tones' power, if it fits.
 _LEVELS = 0.25, 2.0
+_SPARE_DB = 1.0
 _SEEN = 10.0  # standard errors
 
 
@@ -60,12 +61,15 @@ def calibrate_transmitter(steps: Steps) -> Modulation:
     bench, alice = steps.bench, steps.alice
     alice.predistort(None)
     modulation = steps.set_modulation()
-    if not bench.transmitter.response_groups:
+    if not bench.response_groups:
         return modulation
     if bench.modulator.bias_control == "fixed" and not bench.power_meter.is_manual:
         alice.image_ratio = measure_suppression(steps).image_ratio()
     found = measure_transmitter(steps)
+    spare_db = modulation.attenuation_db - steps.rig.attenuator.range_db()[0]
     alice.predistort(found.response, found.tones)
+    if 20 * math.log10(alice.peak_field / modulation.field_scale) + _SPARE_DB > spare_db:
+        alice.predistort(found.response)  # with no light to spare, the tones stay as they come
     modulation = steps.set_modulation(found.load_gain, modulation.attenuation_db)
     alice.variance_error = math.hypot(modulation.variance_error, found.load_gain_error)
     return replace(modulation, variance_error=alice.variance_error)
@@ -78,7 +82,7 @@ def measure_transmitter(steps: Steps) -> Transmitter:
     the band under it 1 + 2 s x. Two levels of the phase tone give s.
     """
     plan, powers = steps.plan, steps.alice.powers
-    edges = group_edges(plan.subcarriers, steps.bench.transmitter.response_groups)
+    edges = group_edges(plan.subcarriers, steps.bench.response_groups)
     unit = powers.signal_flux(plan) / powers.peak_field(plan) ** 2
     load = powers.phase_tone + powers.clock_tone
     levels = np.minimum(np.array(_LEVELS) * load, np.array(_LEVELS) / _LEVELS[1] / unit * 0.99)

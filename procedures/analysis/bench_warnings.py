@@ -25,7 +25,7 @@ def _added(result: Result, name: str) -> str:
 
 def _response(analysis: Analysis, _: Result) -> Iterator[str]:
     setup, response = analysis.setup, analysis.corrections.response
-    groups = setup.bench.transmitter.response_groups
+    groups = setup.bench.response_groups
     if response is not None:
         if response.error.max() > _ROUGH_RESPONSE:
             yield (

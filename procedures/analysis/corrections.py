@@ -122,7 +122,7 @@ class Corrections:
     def doubts(self, total_noise: float) -> list[Doubt]:
         """`total_noise` is all the noise of a frame, in Bob's shot-noise units."""
         bench, detector = self._bench, self._bench.detector
-        groups = min(max(bench.transmitter.response_groups, 1), bench.transmitter.subcarriers)
+        groups = max(bench.response_groups, 1)
         ratio, ratio_error = self.applied_intensity_noise
         scatter, stated = self.scatter_error, detector.shot_noise_error
         return [

@@ -69,7 +69,7 @@ def summarise(analysis: Analysis) -> Result:
             analysis, lock.beat_hz if lock else analysis.setup.bench.lo_offset_hz
         ),
     )
-    warnings = (*result.warnings, *bench_warnings(analysis, result))
+    warnings = (*bench_warnings(analysis, result), *result.warnings)
     return dataclasses.replace(result, warnings=warnings)
 
 

@@ -28,8 +28,8 @@ class Transmitter(Section):
     clock_tone_hz: float | None = Field(default=None, gt=0, le=1e11, examples=[31.25e6])
     """Below the band. The distance of the two tones gives the clock error."""
     clock_tone_db: float = Field(default=0.0, ge=-20, le=30)
-    response_groups: int = Field(default=16, ge=0, le=64)
-    """The power meter measures the response in this many parts of the band. 0 takes it as flat."""
+    response_groups: int | None = Field(default=None, ge=0, le=64, examples=[16])
+    """Parts of the band that the meter measures; 0 for none. Without it, 16, or 8 by a manual meter."""
 
 
 class Frame(Section):

@@ -90,6 +90,12 @@ class Bench(Section):
         return _LOCKED_SEARCH_HZ if self.is_homodyne else self.receiver.beat_search_hz
 
     @property
+    def response_groups(self) -> int:
+        groups = self.transmitter.response_groups
+        usual = 8 if self.power_meter.is_manual else 16
+        return min(usual if groups is None else groups, self.transmitter.subcarriers)
+
+    @property
     def detection_gain(self) -> float:
         """eta / m: the share of Alice's variance that a lossless channel brings to a quadrature."""
         return self.detector.efficiency / (1 if self.is_homodyne else 2)

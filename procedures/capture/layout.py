@@ -44,7 +44,7 @@ INDEXES = {
             *((name, "<f8") for name in ("dither_hz", *FINDINGS_FIELDS, *INTENSITY_FIELDS)),
             ("spur_hz", "<f8", (MAX_SPURS,)),
             ("spur_v", "<f8", (MAX_SPURS,)),
-            ("has_response", "<u1"),
+            ("has_response", "<u2"),  # the checksum takes a row of whole 16-bit words
             ("rejection", "S640"),
         ]
     ),

@@ -121,7 +121,7 @@ def export_waveform(
     plan = frame_plan(bench)
     if bench.detection.mode != "single":
         raise InputError("An exported frame carries Gaussian data; set detection.mode=single.")
-    meta_path, groups = _pair(name)[0], bench.transmitter.response_groups
+    meta_path, groups = _pair(name)[0], bench.response_groups
     limits = catalog.driver_class("awg", bench.awg.model).limits
     if plan.samples < limits.lengths[0]:
         raise InputError(

@@ -8,8 +8,9 @@ FLAGS = (*set_flags(QUICK), "--frames", 1, "--seed", 1, "-o", "scan")
 
 
 def test_a_failed_point_is_named_and_the_sweep_goes_on(cli):
-    # The first beat lies outside the receiver's search.
-    done = cli("sweep", "simulation.beat_error_hz", "-2e8", "-1e6", *FLAGS, "--json")
+    # The first beat lies outside the receiver's search, and the LO may not follow.
+    fixed = "--set", "lo_laser.tuning_range_hz=0"
+    done = cli("sweep", "simulation.beat_error_hz", "-2e8", "-1e6", *FLAGS, *fixed, "--json")
     assert done.status == 1
     assert "Point 1, simulation.beat_error_hz = -200000000.0: The receiver locked to no" in done.err
     failed, good = done.json["points"]

@@ -79,6 +79,7 @@ def test_a_wrong_sideband_that_cannot_be_changed_is_refused():
 
 def test_suppression_matches_the_closed_forms():
     off = {"modulator.bias_v": [4.22, 7.27, 5.54], "simulation.iq_gain_error": 0.05}
+    off |= {"simulation.awg_hold": False, "simulation.driver_bandwidth_hz": 0}
     with lit(PERFECT | off | {"awg.amplitude_v": 0.35, "modulator.rf_v_pi": 20}) as (steps, _):
         steps.rig.attenuator.set_attenuation(5.0)
         found = measure_suppression(steps)

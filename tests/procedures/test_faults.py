@@ -121,13 +121,14 @@ def test_a_repeated_frame_has_new_symbols(tmp_path, monkeypatch):
     loaded = []
 
     def load(modulator, field):
-        loaded.append(field.tobytes())
+        if field.size == procedure.plan.samples:
+            loaded.append(field.tobytes())
         working(modulator, field)
 
     working = IQModulator.load
     monkeypatch.setattr(IQModulator, "load", load)
     perform(procedure)
-    assert len(set(loaded)) == len(loaded) == 4  # the meter's probe, pilots twice, and data
+    assert len(set(loaded)) == len(loaded) == 5  # the meter's probe twice, pilots twice, and data
 
 
 def test_the_bias_never_steps(tmp_path, monkeypatch):

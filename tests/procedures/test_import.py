@@ -115,7 +115,7 @@ def test_a_channel_is_picked_by_name(bench, traces, load):
     both = {kind: np.r_[np.zeros_like(volts), volts] for kind, volts in traces.items()}
     result = load(bench, both, channels=["2"])
     assert_true(result)
-    assert result.warnings == ()
+    assert [text[:30] for text in result.warnings] == ["The transmitter's response was"]
     for names, message in (([], "'1', '2'.*--channel"), (["3"], "no channel '3'"), ("12", "once")):
         with pytest.raises(InputError, match=message):
             load(bench, both, channels=names)
@@ -215,7 +215,7 @@ def test_ranges_that_differ_are_pointed_out(tmp_path, bench, traces, load, shot_
     files = {kind: isf(tmp_path / kind, traces[kind], step_v=steps[kind]) for kind in KINDS[1:]}
     result = load(bench, files | {"signal": np.rint(traces["signal"] / 5e-4) * 5e-4})
     assert warned(result, "0.4 mV in a shot record and 0.5 mV") == (shot_step_v != 5e-4)
-    assert len(result.warnings) == (shot_step_v != 5e-4)
+    assert len(result.warnings) == 1 + (shot_step_v != 5e-4)
     assert reprocess(result.capture).warnings == result.warnings
 
 

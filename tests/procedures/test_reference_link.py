@@ -126,7 +126,8 @@ def test_every_scope_format_gives_the_same_result(tmp_path, short):
             WRITERS[form](tmp_path / f"{name}.{form}", codes[name], step_v, 0.01, 2.5e9)
         files = [[tmp_path / f"{name}.{form}"] for name in ("signal", "shot", "dark")]
         result = import_traces(waveform, *files, tmp_path / f"{form}.h5")
-        assert result.warnings == expected.warnings == ()
+        assert result.warnings == expected.warnings
+        assert ["--power" in text for text in result.warnings] == [True]
         for name in ("transmittance", "excess_noise"):
             gap = np.abs(result.column(name) - expected.column(name))
             assert (gap < 0.02 * expected.column(f"{name}_stderr")).all(), form

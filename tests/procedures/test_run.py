@@ -39,7 +39,11 @@ def test_the_noisy_band_is_dropped(quick_run):
 
 
 def test_excess_noise_and_v_a_are_measured_in_shot_noise_units(tmp_path):
-    settings = {"simulation.excess_noise": 1.0, "transmitter.modulation_variance": 20}
+    settings = {
+        "simulation.excess_noise": 1.0,
+        "transmitter.modulation_variance": 20,
+        "run.frames": 4,
+    }
     result = run(quick_bench(settings | {"simulation.noisy_band_excess": 0}), tmp_path / "r.h5", 3)
     assert abs(result.excess_noise - 1.0) < 4 * result.excess_noise_stderr < 0.15
     assert result.modulation_variance == pytest.approx(20)
@@ -127,7 +131,7 @@ def test_the_bench_ends_safe_whatever_happens(tmp_path, monkeypatch, fault, stat
     ("settings", "message"),
     [
         ({"simulation.loss_db": 70}, "no reference tones"),
-        ({"simulation.beat_error_hz": 60e6}, "no reference tones"),
+        ({"simulation.beat_error_hz": 60e6, "lo_laser.tuning_range_hz": 0}, "beat is 310 MHz"),
         ({"scope.range_v": 0.3}, "clipped"),
         ({"transmitter.modulation_variance": 5000}, "out of reach"),
         ({"scope.sample_rate_hz": 2.4e9}, "scope.sample_rate_hz"),
