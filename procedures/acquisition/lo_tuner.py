@@ -47,16 +47,19 @@ class LoTuner:
         """Bring the beat to its nominal value, if it shows. Return False for the wrong sideband."""
         if not self.can_tune:
             return True
-        self._last_error_hz = math.nan
+        self._last_error_hz, start_hz = math.nan, self.raised_hz
         # Light that has gone is no reason to take a tuned LO elsewhere.
-        seen = self._look() or (None if self._has_seen else self._search())
-        if seen is None:
-            return True
+        seen, side = self._look() or (None if self._has_seen else self._search()), 1
         # A beat that was found before has only drifted, unless it is very far off.
         near_hz = self._nominal_hz if self._is_right else 0.0
-        self._has_seen, side = True, 1
-        if abs(seen.beat_hz - self._nominal_hz) > max(self._tolerance_hz + seen.swing_hz, near_hz):
+        error_hz = abs(seen.beat_hz - self._nominal_hz) if seen else 0.0
+        if seen and error_hz > max(self._tolerance_hz + seen.swing_hz, near_hz):
             side, seen = self._resolve(seen)
+        if seen is None:
+            if self.raised_hz != start_hz:
+                self._move(start_hz)
+            return True
+        self._has_seen = True
         for _ in range(_REFINEMENTS):
             if seen is None:
                 break
@@ -115,7 +118,7 @@ class LoTuner:
 
     def _search(self) -> _Seen | None:
         """Step to either side, by less than the scope shows at once."""
-        steps, start_hz = self._steps, self.raised_hz
+        steps = self._steps
         shown_hz = min(steps.sample_rate_hz / 2, steps.bench.detector.bandwidth_hz)
         step_hz = max(shown_hz - steps.plan.phase_tone_hz / 2, self._range_hz / _MAX_BLIND_STEPS)
         for count in range(1, math.ceil(self._range_hz / step_hz - 0.5) + 1):
@@ -124,8 +127,6 @@ class LoTuner:
                     seen := self._look()
                 ):
                     return seen
-        if self.raised_hz != start_hz:
-            self._move(start_hz)
         return None
 
     def _resolve(self, first: _Seen) -> tuple[int, _Seen | None]:
@@ -162,8 +163,6 @@ class LoTuner:
             else:
                 guesses = [guess for guess in guesses if guess[0] != side]
         if not found:
-            if self.raised_hz != start_hz:
-                self._move(start_hz)
             return 1, None
         _, side, raised_hz, seen = max(found)
         if raised_hz != self.raised_hz and self._move(raised_hz):

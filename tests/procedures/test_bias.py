@@ -140,7 +140,7 @@ def test_a_monitor_holds_a_drifting_bias_and_v_a_with_it(tmp_path):
 
 def test_a_manual_bench_measures_the_image_and_keeps_it_out_of_v_a(tmp_path):
     flat = {"simulation.iq_gain_error": -0.3, "simulation.ripple_db": 0, "simulation.echoes": []}
-    linear = {"modulator.rf_v_pi": 20}
+    linear = {"modulator.rf_v_pi": 20, "signal_laser.power_dbm": 12}
     result = run(quick_bench(MANUAL | flat | linear), tmp_path / "manual.h5", seed=1)
     (logged,) = events(result.capture, "bias")
     assert logged["bias_v"] is None
