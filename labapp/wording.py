@@ -11,7 +11,7 @@ from procedures.analysis.watch import ranges
 if TYPE_CHECKING:
     from procedures.checking import Finding
 
-NOT_MEASURED = "not measured"
+NOT_MEASURED, NOT_RESOLVED = "not measured", "not resolved"
 _SMALL_TERM = 0.05
 _DOUBTS = {
     "statistics": "statistics",
@@ -23,6 +23,7 @@ _DOUBTS = {
     "shot_noise_error": "stated shot-noise error",
     "intensity_noise": "intensity noise",
     "spurs": "spurs",
+    "link_change": "link's change",
 }
 _NOISY = re.compile(r"is ([\d.]+) SNU on sub-channels ([\d, -]+);")
 
@@ -44,6 +45,48 @@ def bit_rate(bps: float, stderr: float = math.nan) -> str:
     return with_error(bps / 1e3**power, stderr / 1e3**power, f"{' kMG'[power].strip()}bit/s")
 
 
+def key_rate(bps: float, stderr: float, low_bps: float) -> str:
+    """A rate whose 95% interval reaches 0 is not given as a number."""
+    return NOT_RESOLVED if low_bps == 0 else bit_rate(bps, stderr)
+
+
+def secrecy(result: Result) -> str:
+    """Return why nothing of a run is secret, or nothing."""
+    if result.seeded:
+        return "not secret: a seed gave Alice's symbols"
+    if result.origin == "simulated":
+        return "not secret: the bench is simulated"
+    return "" if result.secret else "not known to be secret: the file does not say if it was seeded"
+
+
+def key_rows(result: Result) -> list[tuple[str, str]]:
+    if not math.isfinite(result.key_rate_bps):
+        return []
+
+    def with_details(text: str, rate: float, wall_bps: float) -> str:
+        wall = f", {bit_rate(wall_bps)} of wall time" if math.isfinite(wall_bps) else ""
+        return f"{text} ({rate:.4g} bit/symbol{wall})"
+
+    rate = key_rate(result.key_rate_bps, result.key_rate_bps_stderr, result.key_rate_low_bps)
+    finite = with_details(
+        bit_rate(result.finite_key_rate_bps),
+        result.finite_key_rate,
+        result.wall_finite_key_rate_bps,
+    )
+    if rate != NOT_RESOLVED:
+        rate = with_details(rate, result.key_rate, result.wall_key_rate_bps)
+        rate += f"; at least {bit_rate(result.key_rate_low_bps)} within 95%"
+    elif result.frames_to_resolve:
+        rate += f"; about {result.frames_to_resolve} data frames would settle it"
+    if result.no_finite_key_reason:
+        rate, finite = f"{rate}; a projection for the link", f"0: {result.no_finite_key_reason}"
+    return [
+        ("Key rate", rate),
+        ("Finite-size rate", finite),
+        *(("" if place else "It assumes", text) for place, text in enumerate(result.assumptions)),
+    ]
+
+
 def codeword_errors(words: CodewordSummary) -> str:
     return (
         f"{words.error_rate:.3g} (95%: {words.error_rate_low:.3g} to {words.error_rate_high:.3g}), "
@@ -63,7 +106,7 @@ def user_rows(result: Result) -> Sequence[tuple[str, ...]]:
             with_error(user.excess_noise, user.excess_noise_stderr),
             codeword_errors(user.collective_detection)
             if user.collective_detection
-            else bit_rate(user.key_rate_bps),
+            else key_rate(user.key_rate_bps, user.key_rate_bps_stderr, user.key_rate_low_bps),
         )
         for user in result.users
     ]
@@ -119,6 +162,8 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
     dropped = [subchannel.index for subchannel in result.subchannels if not subchannel.selected]
     total = len(result.subchannels)
     rows = [("Data frames", f"{result.frames}, of which {result.frames_rejected} rejected")]
+    if result.window_frames is not None:
+        rows.append(("Shown", window(result)))
     if result.measured:
         loss = (
             f" ({-10 * math.log10(result.transmittance):.2f} dB)"
@@ -134,25 +179,9 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
             ("Electronic noise", f"{noise:.4f} SNU" if math.isfinite(noise) else NOT_MEASURED),
             ("Modulation V_A", f"{result.modulation_variance:.4g} SNU, the mean of those in use"),
         ]
-    if math.isfinite(result.key_rate_bps):
-        for name, rate, bps, stderr, wall_bps in (
-            (
-                "Key rate",
-                result.key_rate,
-                result.key_rate_bps,
-                result.key_rate_bps_stderr,
-                result.wall_key_rate_bps,
-            ),
-            (
-                "Finite-size rate",
-                result.finite_key_rate,
-                result.finite_key_rate_bps,
-                math.nan,
-                result.wall_finite_key_rate_bps,
-            ),
-        ):
-            wall = f", {bit_rate(wall_bps)} of wall time" if math.isfinite(wall_bps) else ""
-            rows.append((name, f"{bit_rate(bps, stderr)} ({rate:.4g} bit/symbol{wall})"))
+    rows += key_rows(result)
+    if why := secrecy(result):
+        rows.append(("Symbols", why))
     rows += error_rows(result)
     if budget := result.noise_budget:
         rows.append(
@@ -236,11 +265,19 @@ def notice_rows(result: Result) -> list[tuple[str, str]]:
     ]
 
 
+def window(result: Result) -> str:
+    """Return which frames a result's figures are of."""
+    if (count := result.window_frames) is None:
+        return f"{result.frames} frame{'s' * (result.frames != 1)} in this file"
+    return f"the last {count} of {result.frames} frames in this file"
+
+
 def status_line(result: Result) -> str:
+    rate = key_rate(result.key_rate_bps, result.key_rate_bps_stderr, result.key_rate_low_bps)
     return (
         f"T {with_error(result.transmittance, result.transmittance_stderr)}, excess noise "
         f"{with_error(result.excess_noise, result.excess_noise_stderr)}, key "
-        f"{bit_rate(result.key_rate_bps)}, {result.frames} frame{'s' * (result.frames != 1)} in this file"
+        f"{rate}{' (a projection)' * bool(result.no_finite_key_reason)}, {window(result)}"
     )
 
 

@@ -26,6 +26,8 @@ _RANGES, _RANGE_MARGIN = (1, 2, 4, 8), 1.05
 class Monitor(RecordingProcedure):
     """Every capture begins with its own calibration, so each can be reprocessed alone."""
 
+    shows_recent = True
+
     def __init__(
         self, bench: Bench, folder: Path, seed: int | None = None, frames: int | None = None
     ) -> None:
@@ -108,11 +110,12 @@ class Monitor(RecordingProcedure):
                 rejected = rejected + 1 if self.data_frame(steps) else 0
                 is_noisy = "excess_noise" in watch.active
                 needs_pilots = self.needs_pilots or (is_noisy and not was_noisy)
+                needs_pilots |= self.analysis.noise_has_changed
             except NoLock:
                 self.keep(steps.noise())
                 needs_pilots, rejected = True, _PATIENCE * ("clipping" in watch.active)
             self.frames += 1
-            self.result = summarise(self.analysis)
+            self.result = summarise(self.analysis, recent=True)
             self._check_space(setup)
             for due, reason in (
                 (rejected >= _PATIENCE and "clipping" in watch.active, "the scope clips"),

@@ -42,6 +42,7 @@ _LO_PHASE_SETTLED_RAD = 0.05
 
 class RecordingProcedure(BenchProcedure):
     DATA_COLUMNS = ("Record", "Kind", "Time", "Rejected")
+    shows_recent = False  # whether its result is that of the latest frames
 
     def __init__(self, bench: Bench, output: Path | None, seed: int | None = None) -> None:
         super().__init__(bench, seed)
@@ -66,7 +67,9 @@ class RecordingProcedure(BenchProcedure):
         compile_analysis(self.bench, self.codebooks)
 
     def open_capture(self, setup: Setup, path: Path) -> None:
-        setup = dataclasses.replace(setup, codebooks=self.codebooks)
+        setup = dataclasses.replace(setup, codebooks=self.codebooks, seeded=self.seed is not None)
+        if self.trail:
+            self.trail.is_recent = self.shows_recent
         self.analysis = Analysis(setup)
         self.capture = CaptureWriter(path, setup)
         self.log(
@@ -243,5 +246,7 @@ class RecordingProcedure(BenchProcedure):
             status = "failed"
             self.error = RunError(f"{self.capture.path} could not be closed; is the disk full?")
         self.result = dataclasses.replace(
-            summarise(self.analysis), capture=str(self.capture.path), status=status
+            summarise(self.analysis, self.shows_recent),
+            capture=str(self.capture.path),
+            status=status,
         )

@@ -35,6 +35,11 @@ class Setup:
     samples: int  # of the longest record
     origin: str  # "simulated", "instruments" or "import"
     codebooks: tuple[np.ndarray, ...] = ()  # of each user, where frames carry codewords
+    seeded: bool | None = None  # whether a seed gave Alice's symbols; None if that is not known
+
+    @property
+    def is_secret(self) -> bool:
+        return self.seeded is False and self.origin != "simulated"
 
 
 @dataclass(frozen=True)

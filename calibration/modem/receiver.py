@@ -34,6 +34,7 @@ _VARIANCE_SAMPLES = 2**17
 # Beyond this many turns in a point, a swing weakens the tone.
 _MAX_TURNS = 0.05
 _NEARBY_TRIES = 3
+_BESIDE_SYMBOLS = 1
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Findings:
     variance_v2: float = math.nan  # of the trace, with its spurs
     compression: float = math.nan  # of a frame: the share of gain that is lost at this variance
     compression_stderr: float = math.nan
+    is_looped: bool = False  # the tones go on beside the frame
 
 
 class _Explained(Rejected):
@@ -157,8 +159,34 @@ class Receiver:
             each[0][np.newaxis] if len(each) == 1 else np.stack(each),
             lock,
             (phase - phase.mean()).astype(np.float32),
-            Findings(spurs, variance_v2 * more, lost * more, stderr * more / len(traces) ** 0.5),
+            Findings(
+                spurs,
+                variance_v2 * more,
+                lost * more,
+                stderr * more / len(traces) ** 0.5,
+                self._is_looped(traces[0], tracked),
+            ),
         )
+
+    def _is_looped(self, trace: Trace, tracked: _Tracked) -> bool:
+        """Return whether the phase tone is on just before the frame, or just after it."""
+        tone, phase = tracked.tones[0], tracked.laser.track.phase
+        hop, gap = int(_BESIDE_SYMBOLS * self._symbol), self._symbol / 2
+        before = tracked.start - gap - hop
+        after = tracked.start + self._length * tracked.ratio + gap + hop
+        size = float(np.abs(tone.amplitude[:: max(phase.size // 256, 1)]).mean())
+        span = min(max(hop // tone.hop, 1), phase.size - 1)
+        for middle, turn in (
+            (before, phase[span] - phase[0]),
+            (after, phase[-1] - phase[-1 - span]),
+        ):
+            if hop <= middle < trace.codes.size - hop:
+                hz = turn / (2 * np.pi * span * tone.hop) * trace.sample_rate_hz
+                seen = abs(extract_tone(trace, hz, int(middle), hop, 1).amplitude[0])
+                noise = float(trace.codes[int(middle) - hop :][: 2 * hop].std())
+                if seen > max(size / 2, 8 * noise * abs(trace.volts_per_code) / hop**0.5):
+                    return True
+        return False
 
     def _without_spurs(
         self, traces: Sequence[Trace], span: range, spared: np.ndarray | None = None

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.random import Generator
 
 from calibration.detection.collective import project
+from calibration.estimation.delay import delay_domain
 from calibration.estimation.gains import Gains, mmse
 from calibration.estimation.moments import Moments
 from calibration.estimation.single_carrier import single_carrier
 from calibration.estimation.spreading import window_gains, window_mask
 from calibration.theory import pilots
-from calibration.theory.checks import Check, Measured, asymptote, equality
+from calibration.theory.checks import Check, Measured, asymptote, bound, equality
 from calibration.theory.draws import complex_normal, rayleigh_gains
 
 _NOISE = 1.7  # N0; not 1, so that a variance mistaken for a deviation shows
@@ -29,6 +30,19 @@ def gain_estimates(rng: Generator) -> Iterator[Check]:
     yield equality("(25) least-squares error", _squared_error(moments.gain, gains), _NOISE / energy)
     predicted = pilots.mmse_error(prior, energy, _NOISE)
     yield equality("(28) MMSE error", _squared_error(estimate.gain, gains), predicted)
+
+
+def delay_domain_estimate(rng: Generator) -> Iterator[Check]:
+    """Least squares on L known paths leaves L / n of the error. Finding them may cost thrice that."""
+    count, paths, error, errors = 128, 3, 0.02, []
+    for _ in range(60):
+        delays = rng.uniform(0, 6, paths)
+        turns = np.outer(np.arange(count), delays) / count
+        gains = np.exp(-2j * np.pi * turns) @ complex_normal(rng, (paths,), np.array([1, 0.2, 0.1]))
+        seen = gains + complex_normal(rng, (count,), error)
+        fit = delay_domain(Gains(seen, np.full(count, error), np.full(count, _NOISE)))
+        errors.append(np.mean(np.abs(fit.gains.gain - gains) ** 2))
+    yield bound("(72) delay-domain error", Measured.mean_of(errors), 4 * paths / count * error)
 
 
 def single_carrier_estimate(rng: Generator) -> Iterator[Check]:

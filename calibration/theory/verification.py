@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.theory import codeword_trials, pilot_trials, pilots, single_trials
+from calibration.theory import codeword_trials, pilot_trials, pilots, security_trials, single_trials
 from calibration.theory.checks import Check, Measured
 
 _TRIALS = (
@@ -21,6 +21,10 @@ _TRIALS = (
     codeword_trials.fading_at_high_snr,
     codeword_trials.users,
     codeword_trials.interfering_users,
+    pilot_trials.delay_domain_estimate,
+    security_trials.channel_estimates,
+    security_trials.entangling_cloner,
+    security_trials.confidence_region,
 )
 _CURVE_DB = np.linspace(-10, 15, 126)
 _POINTS_DB = np.arange(-9.0, 16, 3)

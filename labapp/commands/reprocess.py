@@ -101,7 +101,7 @@ def _show_lone(outcome: "Outcome", as_json: bool) -> None:
 
 
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
-    from labapp.wording import bit_rate, with_error
+    from labapp.wording import key_rate, with_error
 
     if not _is_done(row):
         return "failed", "", "", "", ""
@@ -109,7 +109,7 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
     return (
         with_error(number["transmittance"], number["transmittance_stderr"]),
         with_error(number["excess_noise"], number["excess_noise_stderr"]),
-        bit_rate(number["key_rate_bps"], number["key_rate_bps_stderr"]),
+        key_rate(*(number[f"key_rate_{name}"] for name in ("bps", "bps_stderr", "low_bps"))),
         f"{row['frames'] - row['frames_rejected']} of {row['frames']}",
         row["origin"],
     )

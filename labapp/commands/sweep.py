@@ -91,7 +91,7 @@ def _measure(scan: "Sweep") -> Notices:
 
 
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
-    from labapp.wording import bit_rate, with_error
+    from labapp.wording import key_rate, with_error
 
     if row["status"] != "finished":
         return row["status"], "", "", ""
@@ -99,7 +99,7 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
     return (
         with_error(number["transmittance"], number["transmittance_stderr"]),
         with_error(number["excess_noise"], number["excess_noise_stderr"]),
-        bit_rate(number["key_rate_bps"], number["key_rate_bps_stderr"]),
+        key_rate(*(number[f"key_rate_{name}"] for name in ("bps", "bps_stderr", "low_bps"))),
         str(row["subchannels_used"]),
     )
 
@@ -109,7 +109,7 @@ def _print_points(scan: "Sweep", notices: Notices) -> None:
     from labapp.wording import notice_rows
     from procedures.offline.reprocessing import reprocess
 
-    origin = " (simulated bench)" if scan.points[0].bench.is_simulated else ""
+    origin = " (simulated bench)" if any(r["origin"] == "simulated" for r in scan.rows) else ""
     console.say(f"{scan.table}{origin}")
     header = ("Point", scan.key, "Transmittance", "Excess noise", "Key rate", "Sub-channels")
     rows = [(row["point"], row[scan.key], *_cells(row)) for row in scan.rows]

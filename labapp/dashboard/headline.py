@@ -3,7 +3,8 @@
 from PyQt5 import QtCore, QtWidgets
 
 from labapp.dashboard.widgets import Label, tooltip
-from labapp.wording import NOT_MEASURED, bit_rate, with_error
+from labapp.wording import NOT_MEASURED, NOT_RESOLVED, bit_rate, key_rate, with_error
+from procedures.analysis.result import Result
 from procedures.analysis.trail import View
 
 # Good is blue, which nobody takes for the red of bad.
@@ -38,6 +39,8 @@ class Tile(QtWidgets.QFrame):
         value, _, detail = text.partition(" ")
         if text == NOT_MEASURED:
             value, detail, is_good = "-", text, None
+        if text == NOT_RESOLVED:
+            value, detail = "?", text
         self.value.setText(value)
         self.detail.setText(detail)
         self.latest.setText(latest)
@@ -59,6 +62,14 @@ class Banner(Label):
         self.setText(text[:_LONGEST_MESSAGE] + "..." * (len(text) > _LONGEST_MESSAGE))
         self.setToolTip(tooltip(text))
         self.setVisible(bool(text))
+
+
+def _under_key_rate(result: Result) -> str:
+    if result.frames_to_resolve:
+        return f"about {result.frames_to_resolve} frames would settle it"
+    if result.no_finite_key_reason:
+        return "a projection; finite size: 0"
+    return f"finite size: {bit_rate(result.finite_key_rate_bps)}"
 
 
 class Headline(QtWidgets.QWidget):
@@ -85,11 +96,14 @@ class Headline(QtWidgets.QWidget):
             return
         last, active = view.rows[-1], {a.kind: a.message for a in result.alarms if a.active}
         locked, used = not last.rejection, int(result.column("selected").sum())
+        which = (
+            "all frames" if result.window_frames is None else f"last {result.window_frames} frames"
+        )
         shown = {
             "Key rate": (
-                bit_rate(result.key_rate_bps, result.key_rate_bps_stderr),
-                result.key_rate_bps > 0 and "excess_noise" not in active,
-                f"finite size: {bit_rate(result.finite_key_rate_bps)}",
+                key_rate(result.key_rate_bps, result.key_rate_bps_stderr, result.key_rate_low_bps),
+                result.key_rate_low_bps > 0 and "excess_noise" not in active,
+                _under_key_rate(result),
             ),
             "Excess noise": (
                 with_error(result.excess_noise, result.excess_noise_stderr, "SNU"),
@@ -98,13 +112,15 @@ class Headline(QtWidgets.QWidget):
             ),
             "Transmittance": (
                 with_error(result.transmittance, result.transmittance_stderr),
-                True,
+                "loss" not in active,
                 f"last frame: {with_error(last.transmittance, last.transmittance_stderr)}",
             ),
             "Sub-channels": (
                 f"{used} of {len(result.subchannels)}" if result.measured else NOT_MEASURED,
                 True,
-                f"last frame: {last.subchannels:.0f}" * locked,
+                f"last frame: {last.subchannels:.0f}" * locked
+                if result.window_frames is None
+                else f"figures of the {which}",
             ),
             "Lock": (
                 f"Locked beat {last.beat_hz / 1e6:z.3f} MHz" if locked else "LOST see the alarm",
@@ -115,6 +131,6 @@ class Headline(QtWidgets.QWidget):
         for name, (text, is_good, latest) in shown.items():
             if last_large and name in ("Excess noise", "Transmittance"):
                 unit = " SNU" * (name == "Excess noise" and NOT_MEASURED not in latest)
-                text, latest = latest.removeprefix("last frame: ") + unit, f"all frames: {text}"
+                text, latest = latest.removeprefix("last frame: ") + unit, f"{which}: {text}"
             tiles[name].put(text, is_good and locked if is_current else None, latest)
         self.alarms.put("\n".join(active.values() or result.warnings[-1:]))

@@ -86,7 +86,10 @@ class Steps:
     def configure(self) -> Setup:
         for send in self.settings().values():
             self.rig.retrying(send)
-        origin = "simulated" if self.bench.is_simulated else "instruments"
+        # The twins that `labapp simulate` serves have addresses, but say so in their serial number.
+        identities = (str(each.identity) for each in self.rig.instruments.values())
+        is_simulated = self.bench.is_simulated or any("SIMULATED" in text for text in identities)
+        origin = "simulated" if is_simulated else "instruments"
         return Setup(self.bench, self.plan, self._rate_hz, self._samples, origin)
 
     def set_range(self) -> float:

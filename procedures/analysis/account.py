@@ -15,6 +15,7 @@ class Account:
         self.sums = FrameSums(subchannels)
         self.ledger = NoiseLedger(subchannels)
         self.frames = 0
+        self._variance_sums = np.zeros(subchannels)
 
     def add(
         self,
@@ -28,6 +29,21 @@ class Account:
         self.ledger.add_frame(weight, time_s, read, dark)
         self.frames += 1
         return weight
+
+    def add_data(
+        self,
+        moments: Moments,
+        variance: np.ndarray,
+        time_s: float,
+        read: NoiseReader,
+        dark: NoiseSpectrum,
+    ) -> None:
+        self._variance_sums += variance * self.add(moments, variance > 0, time_s, read, dark)
+
+    @property
+    def modulation_variance(self) -> np.ndarray:
+        """Each sub-channel's mean V_A in its data frames; NaN if it carried none."""
+        return self._variance_sums / np.where(self.sums.symbols > 0, self.sums.symbols, np.nan)
 
     def ratios(self) -> Ratios:
         return Ratios.of(self.sums, *self.ledger.levels())

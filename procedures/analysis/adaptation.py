@@ -33,7 +33,7 @@ class Adaptation:
     def has_gains(self) -> bool:
         return self._tracker is not None
 
-    def add(self, frame: Frame, is_pilot_frame: bool) -> None:
+    def add(self, frame: Frame, is_pilot_frame: bool, begins_phase: bool = False) -> None:
         bench, head = self._setup.bench, self._setup.plan.known_symbols
         pilots = frame.known + frame.body if is_pilot_frame else frame.known
         measured = Gains(pilots.gain, pilots.gain_variance, pilots.noise)
@@ -43,8 +43,8 @@ class Adaptation:
             self.single_carrier = single_carrier(pilots)
         if is_pilot_frame and bench.pilots.scheme == "window":
             self.window = window_gains(frame.alice[head:], frame.bob[head:], pilot_window(bench))
-        # After a move, old pilots describe another link.
-        if self._tracker is None or (is_pilot_frame and self.moved):
+        # Pilots are repeated because the link has changed, so the old ones describe another.
+        if self._tracker is None or begins_phase or (is_pilot_frame and self.moved):
             self._tracker, self.symbols = GainTracker(measured, pilots.count), pilots.count
         elif self._tracker.update(measured, pilots.count):
             self.moves += not is_pilot_frame

@@ -7,21 +7,22 @@ import numpy as np
 
 from calibration.detection.single import SingleDetection
 from calibration.estimation.allan import Allan
-from calibration.estimation.channel import ChannelEstimate, FrameSums, Level, Measured, Ratios
+from calibration.estimation.channel import FrameSums, Level, Measured, Ratios
 from calibration.estimation.moments import Moments
-from calibration.estimation.noisy_bands import noise_above_floor
 from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.trace import Rejected
 from calibration.theory.tally import Tally, count_errors
 from procedures.analysis.account import Account
 from procedures.analysis.adaptation import Adaptation
-from procedures.analysis.corrections import Corrections, Doubt
+from procedures.analysis.corrections import Corrections
 from procedures.analysis.frame import Frame
 from procedures.analysis.front_end import FrontEnd
 from procedures.analysis.result import Rejection
-from procedures.analysis.spur_list import Spoilt, Subtracted
+from procedures.analysis.span import Span
+from procedures.analysis.spur_list import Subtracted
 from procedures.analysis.steps import Steps
 from procedures.analysis.watch import Watch
+from procedures.analysis.window import DataFrame, Window
 from procedures.bench.users import groups_of, users_of
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
@@ -64,13 +65,12 @@ class Analysis:
         self.mismatch_sums = np.zeros(3)
         self.lo_phase_squares = 0.0
         self.lane_frames = [0, 0]
-        self.variance_sums = np.zeros(count)
+        self.window, self._played_before = Window(setup.bench.monitor.window_frames), 0
+        self.is_looped = False
         self.corrections, self.subtracted = Corrections(setup), Subtracted()
-        self._total_noise = 1.0  # of the latest frame, in shot-noise units
         self.dark_in_steps = np.inf
         self.unit_v2, self.unit_error = np.full((2, count), np.nan)  # the error is relative
         self._all_shot: NoiseSpectrum | None = None
-        self._spoilt: Spoilt | None = None
         self._reselect = reselect
         self._chosen: np.ndarray | None = None
 
@@ -84,7 +84,8 @@ class Analysis:
         self.watch.begin(self.records - 1, record.time_s)
         self.lacks_dark &= record.kind is not Kind.DARK
         rejection = self._take(record, reception, frame)
-        self._spoilt = None
+        if rejection and record.kind.is_frame:
+            self.window.add_lost()
         if self.setup.origin == "import" and not rejection:
             self.steps.add(record)
         self.watch.judged(record.kind.is_frame, rejection)
@@ -124,6 +125,7 @@ class Analysis:
         self._all_shot = spectrum if self._all_shot is None else self._all_shot + spectrum
         for account in (self.pilots, self.pilot_phase, self.data):
             account.ledger.add_shot(spectrum, record.time_s)
+        self.window.add_shot(spectrum, record.time_s)
         self.shot_records += 1
         self.shot_times_s = [*(self.shot_times_s[:1] or [record.time_s]), record.time_s]
         self.corrections.add(record, reception.findings)
@@ -157,7 +159,7 @@ class Analysis:
         self.subtracted.add(reception.findings.spurs)
         self.image_ratio = max(self.image_ratio, sent.image_ratio)
         shot, dark = read(self.shot), read(floor)
-        self._total_noise = float(np.median(frame.body.noise) / np.median(shot - dark))
+        self.is_looped |= reception.findings.is_looped
         if not self.lacks_dark:
             # The latest record gives the unit's level, and all of them its shape.
             mean = read(self._all_shot)
@@ -168,28 +170,42 @@ class Analysis:
         is_pilot_frame = record.kind is Kind.PILOT
         pilots = frame.known + frame.body if is_pilot_frame else frame.known
         self.pilots.add(pilots, pilots.lit, record.time_s, read, floor)
-        self.adaptation.add(frame, is_pilot_frame)
+        self.adaptation.add(frame, is_pilot_frame, is_pilot_frame and not self._in_pilot_phase)
         if is_pilot_frame:
             if not self._in_pilot_phase:
                 self.pilot_phase = Account(pilots.lit.size)
                 self.pilot_phase.ledger.add_shot(self.shot, self.shot_times_s[-1])
             self.pilot_phase.add(pilots, pilots.lit, record.time_s, read, floor)
-            self.latest_ratios = self._corrected(_alone(pilots, pilots.lit, levels))
+            self.latest_ratios = self.corrections.corrected(_alone(pilots, pilots.lit, levels))
+            self.window.add_pilots()
             self._chosen, self._in_pilot_phase = None, True
             return
         if self._in_pilot_phase:
-            ratios, self._in_pilot_phase = self._corrected(self.pilot_phase.ratios()), False
-            self.watch.pilot_phase(self._frame_noise(ratios), self.noise_levels(ratios))
+            ratios, self._in_pilot_phase = (
+                self.corrections.corrected(self.pilot_phase.ratios()),
+                False,
+            )
+            self.watch.pilot_phase(
+                self._frame_noise(ratios), self.pilot_span().noise_levels(ratios)
+            )
 
         if self._reselect and self._chosen is None:
-            self._chosen = self.adaptation.select()
+            self._chosen = self.select()
         variance = sent.variance if self._chosen is None else sent.variance * self._chosen
-        ratios = self.latest_ratios = self._corrected(_alone(frame.body, variance > 0, levels))
+        ratios = self.latest_ratios = self.corrections.corrected(
+            _alone(frame.body, variance > 0, levels)
+        )
         self.watch.data_frame(
             *(self._frame_noise(r) for r in (ratios, ratios.pooled(variance > 0)))
         )
-        weight = self.data.add(frame.body, variance > 0, record.time_s, read, floor)
-        self.variance_sums += weight * variance
+        taken = frame.body, variance, record.time_s, read, floor
+        self.data.add_data(*taken)
+        alone = _alone(frame.body, variance > 0, levels), _alone(pilots, pilots.lit, levels)
+        self.window.add(
+            DataFrame(*taken, *alone, self._played_before), self.corrections.likely_scatter
+        )
+        self._played_before = self.played
+        self.watch.loss(self.window.loss_change_db)
         self.lane_frames[record.lane] += 1
         self.lo_phase_squares += frame.lo_phase_error_rad**2
         if record.kind is Kind.CODEWORDS:
@@ -209,79 +225,58 @@ class Analysis:
             for user, tally in zip(group.users, tallies, strict=True):
                 self.tallies[user] += tally
 
-    def _corrected(self, ratios: Ratios) -> Ratios:
-        corrections = self.corrections
-        error = corrections.response.error if corrections.response else 0.0
-        return ratios.corrected(
-            corrections.gain_loss, corrections.applied_intensity_noise[0], error
-        )
-
     def _frame_noise(self, ratios: Ratios) -> Measured:
         """One frame has the whole scatter of the LO. Doubts that all frames share delay no alarm."""
-        scatter = self.corrections.scatter.excess * 2**0.5 * bool(self.corrections.scatter_error)
-        gain = self.setup.bench.detection_gain
+        scatter, gain = self.corrections.scatter_error(1), self.setup.bench.detection_gain
         return ratios.estimate(gain, 0.0, noise_error=scatter).excess_noise
 
-    def ratios(self, account: Account) -> Ratios:
-        """Return an account's ratios, corrected, with the spoilt sub-channels set aside."""
-        return self.spoilt.set_aside(self._corrected(account.ratios()))
+    def _span(
+        self, pilots: Account, data: Account, played: int, change: tuple[float, float] | None = None
+    ) -> Span:
+        bench, accounts = self.setup.bench, (pilots, data)
+        return Span(bench, self.corrections, accounts, played, self.lacks_dark, change)
 
-    @property
-    def spoilt(self) -> Spoilt:
-        self._spoilt = self._spoilt or self._find_spoilt()
-        return self._spoilt
+    def whole(self) -> Span:
+        return self._span(self.pilots, self.data, self.played, self.window.change)
 
-    def _find_spoilt(self) -> Spoilt:
-        accounts = [account for account in (self.pilots, self.data) if account.frames]
-        shot, dark = self.pilots.ledger.levels()
-        # A line in the dark records matters as far as it changes the unit.
-        floor = np.nan_to_num(dark.mean) + np.median(np.nan_to_num(shot.mean - dark.mean))
-        return Spoilt.of(
-            [account.sums.residual() for account in accounts],
-            [shot, Level(floor, dark.variance)],
-            [user.band for user in self.users],
+    def recent(self) -> Span:
+        """Return the latest frames since the link changed."""
+        if self.window.is_whole:
+            return self.whole()
+        frames = self.window.frames
+        played = self.played - frames[0].played_before if frames else 0
+        return self._span(
+            self.pilot_phase, self.window.account(self.setup.plan.subcarriers), played
         )
 
-    @property
-    def doubts(self) -> list[Doubt]:
-        total = self._total_noise * (1 + self.corrections.applied_intensity_noise[0])
-        leak = self.spoilt.leak()
-        return [*self.corrections.doubts(total), Doubt("spurs", gain=leak, noise=leak * total)]
+    def pilot_span(self) -> Span:
+        """Return the latest pilot phase alone; without one, the frames' own pilots."""
+        pilots = self.pilot_phase if self.pilot_phase.frames else self.pilots
+        return self._span(pilots, Account(self.setup.plan.subcarriers), 0)
+
+    def select(self) -> np.ndarray:
+        """Return the mask of the sub-channels that are to carry data.
+
+        A threshold that labapp chooses also drops what the pilots show to be a noisy stretch.
+        """
+        bench, span = self.setup.bench, self.pilot_span()
+        chosen = self.adaptation.select() & ~span.spoilt.mask
+        if bench.selection.rule in ("best", "all") or bench.selection.max_noise_to_gain:
+            return chosen
+        quiet = chosen & (span.noise_levels(span.pilots) <= bench.monitor.max_excess_noise)
+        for user in self.users:
+            if quiet[user.band].any():
+                chosen[user.band] = quiet[user.band]
+        return chosen
 
     @property
-    def calibration_errors(self) -> tuple[float, float]:
-        """The relative standard errors of V_A, and of what else scales T alone."""
-        doubts = self.doubts
-        return math.hypot(*(d.scale for d in doubts)), math.hypot(*(d.gain for d in doubts))
-
-    @property
-    def noise_error(self) -> float:
-        """The standard error that all sub-channels' noise shares, in Bob's shot-noise units."""
-        return math.hypot(*(doubt.noise for doubt in self.doubts))
-
-    def estimate(self, ratios: Ratios) -> ChannelEstimate:
-        gain = self.setup.bench.detection_gain
-        estimate = ratios.estimate(gain, *self.calibration_errors, self.noise_error)
-        if not self.lacks_dark:
-            return estimate
-        unknown = np.full_like(ratios.gain, np.nan)
-        return ChannelEstimate(Measured(unknown, unknown), estimate.excess_noise, unknown)
-
-    def noise_levels(self, ratios: Ratios) -> np.ndarray:
-        """Return each sub-channel's excess noise above that of its user's quiet ones."""
-        each = ratios.estimate(1.0, 0.0).excess_noise
-        return np.concatenate(
-            [
-                noise_above_floor(Measured(each.value[u.band], each.stderr[u.band]))
-                for u in self.users
-            ]
+    def noise_has_changed(self) -> bool:
+        """Whether the latest pilot phase no longer describes the link's noise."""
+        span = self.pilot_span()
+        # Like the window's own estimates, these lack the corrections, which change as frames come.
+        return self.window.noise_has_changed or self.window.has_become_quieter(
+            self.pilot_phase.ratios(), span.noise_levels(span.pilots)
         )
-
-    @property
-    def modulation_variance(self) -> np.ndarray:
-        """Each sub-channel's mean V_A in its data frames; NaN if it carried none."""
-        symbols = self.data.sums.symbols
-        return self.variance_sums / np.where(symbols > 0, symbols, np.nan)
 
     @property
     def phase_variance(self) -> float:

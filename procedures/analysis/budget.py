@@ -7,13 +7,14 @@ import numpy as np
 from instruments import catalog
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import LockSummary, NoiseBudget
+from procedures.analysis.span import Span
 from procedures.bench.layout import powers
 
 
 def noise_budget(
     analysis: Analysis,
     lock: LockSummary,
-    used: np.ndarray,
+    span: Span,
     excess_noise: float,
     compression_doubt: float = 0.0,
 ) -> NoiseBudget:
@@ -22,8 +23,8 @@ def noise_budget(
     Tracking adds V_A times the phase's variance. A tone of flux F and linewidth w adds
     F w / (pi f^2) at a distance f. A DAC with field steps q adds q^2 / (3 rate).
     """
-    bench, plan = analysis.setup.bench, analysis.setup.plan
-    tracking = float(analysis.modulation_variance[used].mean()) * analysis.phase_variance
+    bench, plan, used = analysis.setup.bench, analysis.setup.plan, span.data.symbols > 0
+    tracking = float(span.modulation_variance[used].mean()) * analysis.phase_variance
     linewidth_hz = 0.0 if bench.is_homodyne else lock.linewidth_hz
     leaks = {
         tone: float(np.mean((field / (plan.bins[used] - tone) / plan.spacing_hz) ** 2))

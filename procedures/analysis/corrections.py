@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from calibration.estimation.channel import Ratios
 from calibration.estimation.response import Response
 from calibration.estimation.shot_scatter import ShotScatter
 from calibration.modem.receiver import Findings
@@ -67,13 +68,11 @@ class Corrections:
         self.scatter = ShotScatter(has_times=not self._is_import)
         self.response: Response | None = None
         self.variance_error = 0.0
-        self.frames = 0
         self._intensity_noise = math.nan, math.nan
 
     def add(self, record: Record, findings: Findings) -> None:
         """Take in a record that was not rejected."""
         self.compression.add(record.kind, findings)
-        self.frames += record.kind >= Kind.DATA
         if sent := record.sent:
             self.variance_error = max(self.variance_error, sent.variance_error)
             self.response = sent.response
@@ -110,21 +109,29 @@ class Corrections:
         lost, stderr = self.compression.measured
         return min(max(lost, -2 * stderr), 0.5) if self._corrects_compression else 0.0
 
-    @property
-    def scatter_error(self) -> float:
-        """The relative error between the frames' LO power and that of their shot-noise records."""
+    def corrected(self, ratios: Ratios) -> Ratios:
+        error = self.response.error if self.response else 0.0
+        return ratios.corrected(self.gain_loss, self.applied_intensity_noise[0], error)
+
+    def scatter_error(self, frames: int) -> float:
+        """Return the relative error between so many frames' LO power and that of their unit."""
         if self.scatter.chance >= (_LIKELY if self._always else UNLIKELY):
             return 0.0
-        # Imported frames may all come from one moment.
-        moments = 1 if self._is_import else max(self.frames, 1)
-        return self.scatter.excess * math.sqrt(1 / moments + 1 / self.scatter.records)
+        if self._is_import:  # its frames may all come from one moment
+            return self.scatter.excess * math.sqrt(1 + 1 / self.scatter.records)
+        return self.scatter.excess * math.sqrt(2 / max(frames, 1))
 
-    def doubts(self, total_noise: float) -> list[Doubt]:
+    @property
+    def likely_scatter(self) -> float:
+        """The most that one frame's unit may well be off, for tests that must not cry wolf."""
+        return self.scatter.excess * (1.5 + 6 / max(self.scatter.records - 2, 1))
+
+    def doubts(self, total_noise: float, frames: int) -> list[Doubt]:
         """`total_noise` is all the noise of a frame, in Bob's shot-noise units."""
         bench, detector = self._bench, self._bench.detector
         groups = max(bench.response_groups, 1)
         ratio, ratio_error = self.applied_intensity_noise
-        scatter, stated = self.scatter_error, detector.shot_noise_error
+        scatter, stated = self.scatter_error(frames), detector.shot_noise_error
         return [
             Doubt("power_meter", math.hypot(self.variance_error, bench.power_meter.relative_error)),
             Doubt(

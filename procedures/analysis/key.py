@@ -1,25 +1,23 @@
 """From the estimates to key rates, and from the pilots to the allocation that maximises them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.estimation.channel import Ratios
 from calibration.security.allocation import allocate
 from calibration.security.finite_size import Pool, deviations, privacy_penalty
 from calibration.security.key_rate import Protocol
 from procedures.analysis.analysis import Analysis
+from procedures.analysis.assumptions import why_no_finite_key
+from procedures.analysis.span import Span
 from procedures.bench.layout import powers
 
-
-@dataclass(frozen=True)
-class Key:
-    """Of each sub-channel; NaN where there was no Gaussian data, or no dark record."""
-
-    rate: np.ndarray  # asymptotic bits per symbol, before overheads
-    finite_rate: np.ndarray
-    symbols: np.ndarray  # that were not disclosed
+LOW_END = 1.96  # standard errors: the end of the 95% interval
+# No sub-channel is rated more than this many of its own errors below its own excess noise.
+_OWN_NOISE = 3.0
+_BISECTIONS = 16
 
 
 def _protocol(analysis: Analysis, electronic_noise: np.ndarray) -> Protocol:
@@ -36,76 +34,154 @@ def _protocol(analysis: Analysis, electronic_noise: np.ndarray) -> Protocol:
     )
 
 
-def lacks_a_quadrature(analysis: Analysis) -> bool:
-    """An attack on the quadrature that homodyne never measured would not show."""
-    return analysis.setup.bench.is_homodyne and analysis.lane_frames.count(0) == 1
+@dataclass(frozen=True)
+class _Rated:
+    members: np.ndarray
+    pool: Pool
+    protocol: Protocol
+    noise_error: float  # of the pool's xi, without that of V_A
+    gain_error: float  # relative, of its eta T V_A
 
 
-def repeats(analysis: Analysis) -> int:
-    """Return how often each symbol was sent. Repeats of an exported frame hold no fresh ones."""
-    return max(analysis.data.frames, 1) if analysis.setup.origin == "import" else 1
+class Key:
+    """The rates of each sub-channel; NaN where there was no Gaussian data, or no dark record."""
+
+    def __init__(self, analysis: Analysis, span: Span, is_possible: bool = True) -> None:
+        setup, security, data = analysis.setup, analysis.setup.bench.security, span.data
+        is_rated = is_possible and not setup.codebooks and not span.lacks_dark
+        used = (data.symbols > 0) & is_rated
+        # Kept symbols per second of every frame played, pilot and rejected ones too.
+        symbols = (1 - security.disclosed_fraction) * setup.plan.lanes * data.symbols * used
+        self.per_second = symbols / (max(span.played, 1) * setup.plan.duration_s)
+        self._pools = [
+            rated for u in analysis.users for rated in _pools(analysis, span, used & u.band)
+        ]
+        self.rate = np.where(used, self._shifted(), np.nan)
+        self.finite_rate = np.where(used, 0.0, np.nan)
+        if why_no_finite_key(analysis):
+            return
+        # Each sub-channel has its t and at most its own v; V_A and eta are common.
+        z = deviations(security.failure_probability / (2 * used.sum() + 2))
+        for rated in self._pools:
+            band = next(user.band for user in analysis.users if user.band[rated.members].any())
+            kept = (1 - security.disclosed_fraction) * 2 * data.symbols[used & band].sum()
+            penalty = privacy_penalty(kept, security.failure_probability) * 2 / setup.plan.lanes
+            worst = rated.pool.worst_case_rate(rated.protocol, security.disclosed_fraction, z)
+            self.finite_rate[rated.members] = (worst - penalty).clip(0, None)
+
+    def _shifted(
+        self, noise: float = 0, gain: float = 0, variance: float = 0, efficiency: float = 0
+    ) -> np.ndarray:
+        """Return the rates if the truth lay so many standard errors from each estimate.
+
+        What Bob saw stays as it is, except for the one quantity that is shifted.
+        """
+        rate = np.zeros(self.per_second.size)
+        for rated in self._pools:
+            pool, protocol = rated.pool, rated.protocol
+            more = max(1 + gain * rated.gain_error, 1e-6)
+            scale = max(1 + variance * pool.variance_error, 1e-6)
+            eta = min(max(1 + efficiency * pool.efficiency_error, 1e-6) * protocol.efficiency, 1)
+            excess = np.maximum(pool.excess_noise, 0) + noise * rated.noise_error
+            shifted = replace(
+                pool,
+                variance=pool.variance * scale,
+                transmittance=pool.transmittance * more / scale * protocol.efficiency / eta,
+                excess_noise=excess * scale / more,
+            )
+            rate[rated.members] = shifted.asymptotic_rate(replace(protocol, efficiency=eta))
+        return rate.clip(0, None)
+
+    def bps(self, rate: np.ndarray, chosen: np.ndarray) -> float:
+        chosen = chosen & (self.per_second > 0)
+        return float(rate[chosen] @ self.per_second[chosen]) if chosen.any() else math.nan
+
+    def falls(self, errors: float) -> list[tuple[np.ndarray, ...]]:
+        """Return, for each doubtful quantity, how the rates fall if it is off by so many errors."""
+        ways = (errors, -errors)
+        return [
+            (self.rate - self._shifted(noise=errors),),
+            *(
+                tuple(self.rate - self._shifted(**{name: way}) for way in ways)
+                for name in ("gain", "variance", "efficiency")
+            ),
+        ]
+
+    def fall_bps(self, falls: list[tuple[np.ndarray, ...]], chosen: np.ndarray) -> float:
+        """Add each quantity's worse way in quadrature. A rate cannot fall below 0."""
+        each = np.array([max(self.bps(fall, chosen) for fall in ways) for ways in falls])
+        return float(np.minimum(np.linalg.norm(each.clip(0, None)), self.bps(self.rate, chosen)))
+
+    def margin(self) -> float:
+        """Return the errors of xi by which the link could be noisier and still give key.
+
+        It is negative if it would have to be quieter, and -inf if that would not do within 95%.
+        """
+        if not self._shifted(noise=-LOW_END).any():
+            return -math.inf
+        low, high = -LOW_END, LOW_END
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._shifted(noise=middle).any() else (low, middle)
+        return (low + high) / 2
 
 
-def rate_key(analysis: Analysis, data: Ratios) -> Key:
-    """Rate the data symbols. Only the pilots say which sub-channels share an excess noise."""
-    setup, security = analysis.setup, analysis.setup.bench.security
-    rate, finite = np.full((2, data.symbols.size), np.nan)
-    used = (data.symbols > 0) & (not setup.codebooks and not analysis.lacks_dark)
-    symbols = (1 - security.disclosed_fraction) * setup.plan.lanes * data.symbols * used
-    values = 2 * data.symbols / repeats(analysis)
-    each, levels = analysis.estimate(data), analysis.noise_levels(analysis.ratios(analysis.pilots))
-    z = deviations(security.failure_probability / (2 * max(used.sum(), 1)))
-    for user in analysis.users:
-        if not (own := used & user.band).any():
+def _pools(analysis: Analysis, span: Span, own: np.ndarray) -> Iterator[_Rated]:
+    """Split a user's sub-channels wherever the pilots or the data show a stretch to stand out.
+
+    The data count too, since an eavesdropper may spare the pilots.
+    """
+    if not own.any():
+        return
+    data, detector = span.data, analysis.setup.bench.detector
+    each, bare = span.estimate(data), data.estimate(1.0, 0.0).excess_noise
+    least = np.nan_to_num(bare.value - _OWN_NOISE * bare.stderr, nan=-np.inf)
+    efficiency_error = detector.efficiency_stderr / detector.efficiency
+    unit_error = math.sqrt(max(span.gain_error**2 - efficiency_error**2, 0))
+    levels = span.noise_levels(span.pilots) + 1j * span.noise_levels(data)
+    for level in np.unique(levels[own]):
+        members = own & (levels == level)
+        pooled = data.pooled(members)
+        excess = pooled.estimate(1.0, 0.0, noise_error=span.noise_error).excess_noise
+        if math.isnan(excess.value):  # no light to speak of
             continue
-        kept = (1 - security.disclosed_fraction) * values[own].sum()
-        penalty = privacy_penalty(kept, security.failure_probability) * 2 / setup.plan.lanes
-        for level in np.unique(levels[own]):
-            members = own & (levels == level)
-            pooled = data.pooled(members)
-            excess_noise = float(analysis.estimate(pooled).excess_noise.value)
-            if math.isnan(excess_noise):  # no light to speak of
-                rate[members] = finite[members] = 0.0
-                continue
-            unit_error = data.unit_variance[members] / np.maximum(data.gain[members] ** 2, 1e-30)
-            pool = Pool(
-                variance=analysis.modulation_variance[members],
-                transmittance=each.transmittance.value[members],
-                excess_noise=excess_noise,
-                values=values[members],
-                gain_error=np.sqrt(unit_error + math.hypot(*analysis.calibration_errors) ** 2),
-                shot_noise_error=math.sqrt(pooled.shot_variance + analysis.noise_error**2),
-            )
-            protocol = _protocol(analysis, data.electronic[members])
-            rate[members] = pool.asymptotic_rate(protocol)
-            finite[members] = (
-                pool.worst_case_rate(protocol, security.disclosed_fraction, z) - penalty
-            )
-    if lacks_a_quadrature(analysis):
-        finite *= 0
-    return Key(rate.clip(0, None), finite.clip(0, None), symbols)
+        counting = data.unit_variance[members] / np.maximum(data.gain[members] ** 2, 1e-30)
+        pool = Pool(
+            variance=span.modulation_variance[members],
+            transmittance=each.transmittance.value[members],
+            excess_noise=np.maximum(excess.value, least[members]),
+            values=2 * data.symbols[members],
+            gain_error=np.sqrt(counting + unit_error**2),
+            shot_noise_error=math.sqrt(pooled.shot_variance + span.noise_error**2),
+            variance_error=span.variance_error,
+            efficiency_error=efficiency_error,
+        )
+        gain_error = math.sqrt(pooled.fit_variance + pooled.unit_variance) / float(pooled.gain)
+        protocol = _protocol(analysis, data.electronic[members])
+        yield _Rated(
+            members, pool, protocol, float(excess.stderr), math.hypot(gain_error, unit_error)
+        )
 
 
 def allocation(analysis: Analysis) -> np.ndarray:
     """Return each sub-channel's V_A, 0 for none, from the latest pilot phase."""
-    bench = analysis.setup.bench
+    bench, span = analysis.setup.bench, analysis.pilot_span()
     mean_variance = bench.transmitter.modulation_variance
-    usable = ~analysis.spoilt.mask
-    uniform = analysis.adaptation.select() * usable * mean_variance
+    uniform = analysis.select() * mean_variance
     if bench.selection.rule != "key-rate" or analysis.setup.codebooks:
         return uniform
-    pilots = analysis.ratios(analysis.pilot_phase)
-    excess_noise = analysis.noise_levels(pilots)
+    pilots = span.pilots
+    excess_noise = span.noise_levels(pilots)
     phase_variance = analysis.phase_variance
     for user in analysis.users:
-        floor = analysis.estimate(pilots.pooled(user.band & (excess_noise == 0))).excess_noise
+        floor = span.estimate(pilots.pooled(user.band & (excess_noise == 0))).excess_noise
         # In doubt, send data: they, and not the pilots, decide the key.
         hoped = (
             floor.value - 2 * floor.stderr - phase_variance * mean_variance * powers(bench).pilot
         )
         excess_noise[user.band] += np.nan_to_num(hoped).clip(0, None)
     transmittance = np.nan_to_num(analysis.gain_scale * np.abs(analysis.adaptation.gains.gain)) ** 2
-    transmittance *= usable
+    transmittance *= ~span.spoilt.mask
     protocol = _protocol(analysis, pilots.electronic)
     variance = allocate(protocol, transmittance, excess_noise, phase_variance, mean_variance)
     for user in analysis.users:

@@ -98,6 +98,8 @@ class UserResult:
     finite_key_rate_bps: float
     single_detection: SingleSummary | None
     collective_detection: CodewordSummary | None
+    key_rate_bps_stderr: float = math.nan
+    key_rate_low_bps: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -190,7 +192,7 @@ class AllanPoint:
 
 @dataclass(frozen=True)
 class Alarm:
-    kind: str  # "excess_noise", "lost_lock", "clipping" or "lo_drift"
+    kind: str  # "excess_noise", "lost_lock", "clipping", "lo_drift" or "loss"
     record: int
     time_s: float
     message: str
@@ -238,6 +240,14 @@ class Result:
     error_budget: ErrorBudget | None = None
     imperfections: Imperfections | None = None
     spurs: tuple[SpurSummary, ...] = ()
+    key_rate_low_bps: float = math.nan  # at the unfavourable end of the 95% interval
+    frames_to_resolve: int | None = None  # where that is 0: the data frames that would settle it
+    no_finite_key_reason: str | None = None  # if given, the asymptotic rate is only a projection
+    assumptions: tuple[str, ...] = ()
+    seeded: bool | None = None  # None where a file of the first release does not say
+    secret: bool = False
+    link_changed: bool = False
+    window_frames: int | None = None  # the latest data frames behind the figures; None for all
 
     @property
     def measured(self) -> bool:

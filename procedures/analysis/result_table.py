@@ -37,6 +37,8 @@ SUMMARY_COLUMNS = (
     "capture",
     "alarms",
     "warnings",
+    "key_rate_low_bps",
+    "secret",
 )
 # Where decimals have commas, a spreadsheet also begins a cell after a semicolon, even in quotes.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\n]))(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")

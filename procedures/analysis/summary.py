@@ -12,41 +12,53 @@ from calibration.estimation.selection import noise_to_gain
 from calibration.theory.tally import Tally
 from procedures.analysis import details, systematics
 from procedures.analysis.analysis import Analysis
+from procedures.analysis.assumptions import assumptions, why_no_finite_key
 from procedures.analysis.bench_warnings import bench_warnings
 from procedures.analysis.budget import noise_budget
-from procedures.analysis.key import Key, lacks_a_quadrature, rate_key, repeats
-from procedures.analysis.result import Result, Subchannel, UserResult
+from procedures.analysis.key import LOW_END, Key
+from procedures.analysis.result import ErrorBudget, Result, Subchannel, UserResult
+from procedures.analysis.run_warnings import is_above_one, run_warnings
+from procedures.analysis.span import Span
 
-# Below this rms in ADC steps, rounding no longer acts as a fixed added noise.
-_MIN_DARK_STEPS = 0.6
-_SIGNIFICANT = 3.0
+_LEAST_GAIN = 0.9  # by which the error has to shrink at least
+# How the rates fall at one standard error, and at the end of the 95% interval.
+_Falls = tuple[list[tuple[np.ndarray, ...]], list[tuple[np.ndarray, ...]]]
 
 
-def summarise(analysis: Analysis) -> Result:
-    data = analysis.ratios(analysis.data)
-    selected = data.symbols > 0
-    overall = analysis.estimate(data.pooled(selected))
-    key, lock = rate_key(analysis, data), details.lock(analysis)
-    if _is_above_one(overall):
-        key = Key(key.rate * np.nan, key.finite_rate * np.nan, key.symbols)
-    total = _rates(analysis, key, selected)
-    wall_share = analysis.played * analysis.setup.plan.duration_s / analysis.elapsed_s
-    symbols, channel = analysis.data.sums.symbols.sum(), channel_values(overall)
-    terms, error_budget = systematics.error_budget(analysis, data.pooled(selected))
-    compression = systematics.lasting(analysis, terms).get("compression", 0.0)
+def summarise(analysis: Analysis, recent: bool = False) -> Result:
+    """With `recent`, the estimates and rates are those of the latest frames since a change."""
+    setup, span = analysis.setup, analysis.recent() if recent else analysis.whole()
+    selected, pooled = span.data.symbols > 0, span.data.pooled(span.data.symbols > 0)
+    overall, lock = span.estimate(pooled), details.lock(analysis)
+    channel = channel_values(overall)
+    key = Key(
+        analysis,
+        span,
+        is_possible=not is_above_one(channel["transmittance"], channel["transmittance_stderr"]),
+    )
+    falls = key.falls(1.0), key.falls(LOW_END)
+    total = _rates(key, falls, selected)
+    wall_share = analysis.played * setup.plan.duration_s / analysis.elapsed_s
+    terms, error_budget = systematics.error_budget(analysis, span, pooled)
+    compression = systematics.lasting(span, terms).get("compression", 0.0)
+    margin = key.margin() if total["key_rate_low_bps"] == 0 else math.nan
+    is_rated = math.isfinite(total["key_rate_bps"])
     result = Result(
-        receiver=analysis.setup.bench.receiver.kind,
+        receiver=setup.bench.receiver.kind,
         frames=analysis.frames,
         frames_rejected=analysis.frames_rejected,
         samples=analysis.samples,
         **channel,
         electronic_noise=float(overall.electronic_noise),
-        modulation_variance=float(analysis.variance_sums.sum() / symbols) if symbols else math.nan,
+        modulation_variance=float(
+            np.average(span.modulation_variance[selected], weights=span.data.symbols[selected])
+        )
+        if selected.any()
+        else math.nan,
         **total,
-        key_rate_bps_stderr=_key_rate_stderr(analysis, data, overall, total["key_rate_bps"]),
         wall_key_rate_bps=total["key_rate_bps"] * wall_share,
         wall_finite_key_rate_bps=total["finite_key_rate_bps"] * wall_share,
-        noise_budget=noise_budget(analysis, lock, selected, channel["excess_noise"], compression)
+        noise_budget=noise_budget(analysis, lock, span, channel["excess_noise"], compression)
         if lock and selected.any()
         else None,
         shot_noise_allan=details.allan(analysis),
@@ -56,20 +68,25 @@ def summarise(analysis: Analysis) -> Result:
         pilots=details.pilots(analysis),
         single_detection=details.single(sum(analysis.single, SingleDetection())),
         collective_detection=details.collective(analysis, sum(analysis.tallies, Tally()), selected),
-        users=tuple(_user(analysis, data, key, index) for index in range(len(analysis.users))),
+        users=tuple(_user(analysis, span, key, falls, n) for n in range(len(analysis.users))),
         alarms=analysis.watch.alarms(),
-        warnings=tuple(_warnings(analysis, overall)),
+        warnings=(),
         rejections=tuple(analysis.rejections),
-        subchannels=_subchannels(analysis, data, key),
-        origin=analysis.setup.origin,
+        subchannels=_subchannels(analysis, span, key),
+        origin=setup.origin,
         systematics=terms,
         error_budget=error_budget,
         imperfections=systematics.imperfections(analysis),
-        spurs=systematics.spurs(
-            analysis, lock.beat_hz if lock else analysis.setup.bench.lo_offset_hz
-        ),
+        spurs=systematics.spurs(analysis, span, lock.beat_hz if lock else setup.bench.lo_offset_hz),
+        frames_to_resolve=_frames_to_resolve(span, margin, error_budget, overall),
+        no_finite_key_reason=why_no_finite_key(analysis) if is_rated else None,
+        assumptions=assumptions(analysis) if is_rated else (),
+        seeded=setup.seeded,
+        secret=setup.is_secret,
+        link_changed=span.change is not None,
+        window_frames=span.frames if recent and not analysis.window.is_whole else None,
     )
-    warnings = (*bench_warnings(analysis, result), *result.warnings)
+    warnings = (*bench_warnings(analysis, result), *run_warnings(analysis, span, result, margin))
     return dataclasses.replace(result, warnings=warnings)
 
 
@@ -82,63 +99,59 @@ def channel_values(estimate: ChannelEstimate) -> dict[str, Any]:
     }
 
 
-def _per_second(analysis: Analysis, key: Key) -> np.ndarray:
-    """Return the kept symbols per second of every frame played, pilot and rejected ones too."""
-    return key.symbols / (max(analysis.played, 1) * analysis.setup.plan.duration_s)
-
-
-def _rates(analysis: Analysis, key: Key, used: np.ndarray) -> dict[str, Any]:
-    per_s = _per_second(analysis, key)[used]
+def _rates(key: Key, falls: _Falls, used: np.ndarray) -> dict[str, Any]:
+    per_s = float(key.per_second[used].sum())
     rates: dict[str, float] = {}
     for name, rate in (("key_rate", key.rate), ("finite_key_rate", key.finite_rate)):
-        bps = float(rate[used] @ per_s) if per_s.any() else math.nan
-        rates |= {name: bps / per_s.sum() if per_s.any() else bps, f"{name}_bps": bps}
-    return rates
+        bps = key.bps(rate, used)
+        rates |= {name: bps / per_s if per_s else bps, f"{name}_bps": bps}
+    stderr, to_low_end = (key.fall_bps(each, used) for each in falls)
+    low = rates["key_rate_bps"] - to_low_end
+    return rates | {"key_rate_bps_stderr": stderr, "key_rate_low_bps": low}
 
 
-def _key_rate_stderr(
-    analysis: Analysis, data: Ratios, overall: ChannelEstimate, rate_bps: float
-) -> float:
-    """Return how far the rate falls with one standard error more noise, and one less gain."""
-    if not (math.isfinite(rate_bps) and np.isfinite(overall.excess_noise.value)):
-        return math.nan
-    noise, transmittance = overall.excess_noise, overall.transmittance
-    more = data.gain * (noise.stderr - min(float(noise.value), 0.0))
-    less = 1 - transmittance.stderr / transmittance.value
-    worse = (
-        dataclasses.replace(data, excess=data.excess + more),
-        dataclasses.replace(data, gain=data.gain * less, excess=data.excess * less),
-    )
-    rates = (_rates(analysis, rate_key(analysis, w), data.symbols > 0) for w in worse)
-    return math.hypot(*(rate["key_rate_bps"] - rate_bps for rate in rates))
+def _frames_to_resolve(
+    span: Span, margin: float, budget: ErrorBudget | None, overall: ChannelEstimate
+) -> int | None:
+    """Return the frames after which the 95% interval would lie on one side of no key."""
+    if budget is None or not math.isfinite(margin):
+        return None
+    lasting = (budget.excess_noise_floor / float(overall.excess_noise.stderr)) ** 2
+    # Where the noise alone leaves a little key, the other errors have taken it.
+    room = min(abs(margin) / LOW_END, _LEAST_GAIN) ** 2 - lasting
+    return math.ceil(span.frames * (1 - lasting) / room) if room > 0 else None
 
 
-def _user(analysis: Analysis, data: Ratios, key: Key, index: int) -> UserResult:
+def _user(analysis: Analysis, span: Span, key: Key, falls: _Falls, index: int) -> UserResult:
     user = analysis.users[index]
-    used = user.band & (data.symbols > 0)
+    used = user.band & (span.data.symbols > 0)
     return UserResult(
         name=user.name,
         sender=user.sender,
         receiver=user.receiver,
         subchannels=int(used.sum()),
-        **channel_values(analysis.estimate(data.pooled(used))),
-        **_rates(analysis, key, used),
+        **channel_values(span.estimate(span.data.pooled(used))),
+        **_rates(key, falls, used),
         single_detection=details.single(analysis.single[index]),
         collective_detection=details.collective(analysis, analysis.tallies[index], used),
     )
 
 
-def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel, ...]:
-    plan, selected = analysis.setup.plan, data.symbols > 0
-    pilots = analysis.ratios(analysis.pilots)
+def _subchannels(analysis: Analysis, span: Span, key: Key) -> tuple[Subchannel, ...]:
+    plan, data, pilots, selected = (
+        analysis.setup.plan,
+        span.data,
+        span.pilots,
+        span.data.symbols > 0,
+    )
     either = Ratios(*np.where(selected, list(vars(data).values()), list(vars(pilots).values())))
-    estimate = analysis.estimate(either)
+    estimate = span.estimate(either)
     ratio = gain = gain_stderr = phase = phase_stderr = np.full(plan.subcarriers, np.nan)
     if analysis.adaptation.has_gains:
         gains, scale = analysis.adaptation.gains, analysis.gain_scale
         ratio, phase = noise_to_gain(gains), np.angle(gains.gain)
         gain, fit_error = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
-        common = math.hypot(*analysis.calibration_errors)
+        common = math.hypot(span.variance_error, span.gain_error)
         response = analysis.corrections.response
         own = np.hypot(analysis.unit_error, response.error if response else 0)
         gain_stderr = np.hypot(fit_error, gain * np.hypot(own, common) / 2)
@@ -159,61 +172,14 @@ def _subchannels(analysis: Analysis, data: Ratios, key: Key) -> tuple[Subchannel
         "gain_stderr": gain_stderr,
         "phase_rad": phase,
         "phase_rad_stderr": phase_stderr,
-        "modulation_variance": analysis.modulation_variance,
+        "modulation_variance": span.modulation_variance,
         "key_rate": key.rate,
         "finite_key_rate": key.finite_rate,
-        "key_rate_bps": key.rate * _per_second(analysis, key),
-        "finite_key_rate_bps": key.finite_rate * _per_second(analysis, key),
+        "key_rate_bps": key.rate * key.per_second,
+        "finite_key_rate_bps": key.finite_rate * key.per_second,
     }
     if response := analysis.corrections.response:
         columns["transmitter_response"] = response.power
         columns["transmitter_response_stderr"] = response.power * response.error
     rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
     return tuple(Subchannel(**dict(zip(columns, row, strict=True))) for row in rows)
-
-
-def _is_above_one(overall: ChannelEstimate) -> bool:
-    return bool(overall.transmittance.value > 1 + 4 * overall.transmittance.stderr)
-
-
-def _warnings(analysis: Analysis, overall: ChannelEstimate) -> list[str]:
-    warnings = []
-    if repeats(analysis) > 1 and not analysis.lacks_dark:
-        warnings.append(
-            f"The {repeats(analysis)} frames repeat one waveform. All of them calibrate the link, "
-            "but the finite-size rate counts the symbols of one."
-        )
-    if analysis.rejected:
-        first = analysis.rejections[0]
-        warnings.append(
-            f"{analysis.rejected} of {analysis.records} records were rejected. The first, "
-            f"record {first.record} ({first.kind}): {first.reason}."
-        )
-    if analysis.dark_in_steps < _MIN_DARK_STEPS:
-        warnings.append(
-            f"The dark noise spans only {analysis.dark_in_steps:.2f} ADC steps rms, so the "
-            "electronic noise is uncertain and T with it; narrow the scope's range or use more bits."
-        )
-    if _is_above_one(overall):
-        warnings.append(
-            "The transmittance is above 1, so no key rate is given; check detector.efficiency "
-            "and power_meter.tap_db."
-        )
-    if overall.excess_noise.value < -_SIGNIFICANT * overall.excess_noise.stderr:
-        warnings.append(
-            "The excess noise is significantly negative, so the shot-noise unit is in doubt, and "
-            "the key rate with it. Check for detector saturation, a changed LO power or scope "
-            "range, and light that passes the closed shutter."
-        )
-    if lacks_a_quadrature(analysis) and not analysis.setup.codebooks:
-        warnings.append(
-            "Only one quadrature was measured. The key rate takes the other to be alike, and the "
-            "finite-size rate is 0; record more frames."
-        )
-    if analysis.lacks_dark and analysis.data.frames:
-        warnings.append(
-            "There is no dark record, so the transmittance, the electronic noise and the key rates "
-            "are not given. The excess noise holds if the LO was on in the shot records, which "
-            "only a dark record can show. Record one with the LO off, and add it with --dark."
-        )
-    return warnings + analysis.steps.warnings()

@@ -9,16 +9,17 @@ from calibration.estimation.channel import Ratios
 from calibration.modem.spectrum import folded
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import ErrorBudget, Imperfections, SpurSummary, Systematic
+from procedures.analysis.span import Span
 
 STATISTICS = "statistics"
 
 
 def error_budget(
-    analysis: Analysis, pooled: Ratios
+    analysis: Analysis, span: Span, pooled: Ratios
 ) -> tuple[tuple[Systematic, ...], ErrorBudget | None]:
     """The terms and the statistical error add in quadrature to the result's standard errors."""
     bare = pooled.estimate(analysis.setup.bench.detection_gain, 0.0)
-    noise, gain, doubts = float(bare.excess_noise.value), float(pooled.gain), analysis.doubts
+    noise, gain, doubts = float(bare.excess_noise.value), float(pooled.gain), span.doubts
     if not pooled.symbols:
         return (), None
     transmittance = math.nan if analysis.lacks_dark else abs(float(bare.transmittance.value))
@@ -36,9 +37,9 @@ def error_budget(
         float(bare.excess_noise.stderr),
     )
     wanted = analysis.setup.bench.run.wanted_excess_noise_stderr
-    floor = math.hypot(*lasting(analysis, terms).values())
+    floor = math.hypot(*lasting(span, terms).values())
     falling = sum(term.excess_noise**2 for term in (counting, *terms)) - floor**2
-    frames = analysis.data.frames * falling / (wanted**2 - floor**2) if wanted > floor else None
+    frames = span.frames * falling / (wanted**2 - floor**2) if wanted > floor else None
     return tuple(terms), ErrorBudget(
         statistical_transmittance=counting.transmittance,
         statistical_excess_noise=counting.excess_noise,
@@ -50,9 +51,9 @@ def error_budget(
     )
 
 
-def lasting(analysis: Analysis, terms: Sequence[Systematic]) -> dict[str, float]:
+def lasting(span: Span, terms: Sequence[Systematic]) -> dict[str, float]:
     """Return the part of each term's error of xi that more frames do not lessen."""
-    pairs = zip(analysis.doubts, terms, strict=False)
+    pairs = zip(span.doubts, terms, strict=False)
     return {term.name: math.sqrt(doubt.lasting) * term.excess_noise for doubt, term in pairs}
 
 
@@ -66,11 +67,11 @@ def imperfections(analysis: Analysis) -> Imperfections:
     return Imperfections(
         *corrections.compression.measured,
         *corrections.intensity_noise,
-        corrections.scatter.excess if corrections.scatter_error else 0.0,
+        corrections.scatter.excess if corrections.scatter_error(1) else 0.0,
     )
 
 
-def spurs(analysis: Analysis, beat_hz: float) -> tuple[SpurSummary, ...]:
+def spurs(analysis: Analysis, span: Span, beat_hz: float) -> tuple[SpurSummary, ...]:
     setup = analysis.setup
     scope_hz = folded(beat_hz + setup.plan.frequencies_hz, setup.sample_rate_hz)
-    return (*analysis.subtracted.spurs, *analysis.spoilt.summaries(scope_hz))
+    return (*analysis.subtracted.spurs, *span.spoilt.summaries(scope_hz))

@@ -56,6 +56,7 @@ class Trail:
         """Keep the rows of the last `frames`, or of all."""
         self.view = View()
         self.range_v = math.nan
+        self.is_recent = False  # whether results are of the latest frames, as a monitor's are
         self.rows: deque[FrameRow] = deque(maxlen=frames)
         self._waterfall: deque[np.ndarray] = deque(maxlen=_WATERFALL_FRAMES)
         self._noise: dict[str, Curve] = {}
@@ -74,13 +75,14 @@ class Trail:
         row = FrameRow(number, look.kind, record.time_s, rejection)
         each = np.full(analysis.setup.plan.subcarriers, np.nan)
         if frame is not None and (ratios := analysis.latest_ratios):
-            ratios = analysis.spoilt.set_aside(ratios)
+            span = analysis.recent()
+            ratios, so_far = span.spoilt.set_aside(ratios), summarise(analysis, self.is_recent)
             used, lock = ratios.symbols > 0, frame.lock
-            each = analysis.estimate(ratios).transmittance.value
+            each = span.estimate(ratios).transmittance.value
             row = row._replace(
-                **channel_values(analysis.estimate(ratios.pooled(used))),
+                **channel_values(span.estimate(ratios.pooled(used))),
                 subchannels=int(used.sum()),
-                key_rate_bps_so_far=summarise(analysis).key_rate_bps,
+                key_rate_bps_so_far=so_far.key_rate_bps,
                 **{name: value for name, value in vars(lock).items() if name in row._fields},
             )
         self.rows.append(row)
@@ -89,7 +91,7 @@ class Trail:
     def publish(self, analysis: Analysis, result: Result | None = None) -> View:
         tally: Tally = analysis.tallies[0]
         self.view = View(
-            result=result or summarise(analysis),
+            result=result or summarise(analysis, self.is_recent),
             frame=self._frame,
             noise=dict(self._noise),
             range_v=self.range_v,

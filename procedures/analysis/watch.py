@@ -69,6 +69,14 @@ class Watch:
         limit = self._limits.max_lo_drift / (1 + ("lo_drift" in self.active))
         self._set("lo_drift", message * (abs(drift) > limit))
 
+    def loss(self, change_db: float) -> None:
+        limit = self._limits.max_loss_change_db / (1 + ("loss" in self.active))
+        message = (
+            f"The loss has {'risen' if change_db > 0 else 'fallen'} by {abs(change_db):.2f} dB since "
+            "the first frames; check the fibre, its connectors and the polarisation."
+        )
+        self._set("loss", message * (abs(change_db) > limit))
+
     def pilot_phase(self, each: Measured, noisy: np.ndarray) -> None:
         """Report the sub-channels that the pilots show to be noisy, and begin afresh."""
         self._window.clear()

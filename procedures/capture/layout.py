@@ -16,6 +16,7 @@ FORMAT = "labapp capture"
 VERSION = 2
 STATUSES = ("running", "finished", "aborted", "failed")
 DAMAGED = "it is damaged: "  # how the rejection of a damaged record begins
+SEEDED = None, False, True  # stored as -1, 0 and 1
 LOG_CHUNK_BYTES = 2**14
 LOCK_FIELDS = tuple(field.name for field in fields(Lock))
 
@@ -44,7 +45,8 @@ INDEXES = {
             *((name, "<f8") for name in ("dither_hz", *FINDINGS_FIELDS, *INTENSITY_FIELDS)),
             ("spur_hz", "<f8", (MAX_SPURS,)),
             ("spur_v", "<f8", (MAX_SPURS,)),
-            ("has_response", "<u2"),  # the checksum takes a row of whole 16-bit words
+            ("has_response", "<u1"),
+            ("is_looped", "<u1"),  # the checksum takes only rows of whole 16-bit words
             ("rejection", "S640"),
         ]
     ),
@@ -68,9 +70,10 @@ class Array:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
-def setup_checksum(bench_json: bytes, setup: Setup) -> int:
+def setup_checksum(bench_json: bytes, setup: Setup, version: int = VERSION) -> int:
     """Return the CRC-32 of what holds for every record. HDF5 guards only some of it."""
     numbers = [setup.sample_rate_hz, setup.samples, *astuple(setup.plan)]
+    numbers += [SEEDED.index(setup.seeded) - 1] * (version > 1)
     parts = [bench_json, setup.origin.encode(), np.array(numbers, "<f8").tobytes()]
     return zlib.crc32(b"".join(parts + [codebook.tobytes() for codebook in setup.codebooks]))
 

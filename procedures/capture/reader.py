@@ -3,7 +3,7 @@
 import contextlib
 import json
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -119,6 +119,9 @@ class Capture:
         }
         length = hdf5.superblock(self.path).length
         self._bytes = self.path.stat().st_size
+        if self.format_version == 1:
+            said = [event.get("seeded") for event in self.events() if "seeded" in event]
+            self.setup = replace(self.setup, seeded=bool(said[0]) if said else None)
         # A full disk leaves a short file too, but never with this status.
         if self.status == "finished" and self._bytes < length and not self._salvage:
             raise InputError(
@@ -139,9 +142,13 @@ class Capture:
             samples=int(attributes["record_samples"]),
             origin=_text(attributes["origin"]),
             codebooks=tuple(self._small(f"codebooks/{user}") for user in range(users)),
+            seeded=layout.SEEDED[int(attributes["seeded"]) + 1]
+            if self.format_version > 1
+            else None,
         )
         if not (
-            attributes["setup_crc32"] == layout.setup_checksum(bench_json, setup)
+            attributes["setup_crc32"]
+            == layout.setup_checksum(bench_json, setup, self.format_version)
             and 0 < setup.samples <= 8 * MAX_FRAME_SAMPLES
             and 0 < setup.sample_rate_hz < math.inf
             and all(book.ndim == 2 and np.isfinite(book).all() for book in setup.codebooks)
@@ -287,7 +294,10 @@ class Capture:
         lines = zip(row["spur_hz"].tolist(), row["spur_v"].tolist(), strict=True)
         findings = Findings(
             tuple(Spur(hz, volts) for hz, volts in lines if volts),
-            *(float(row[name]) for name in layout.FINDINGS_FIELDS),
+            float(row["variance_v2"]),
+            float(row["compression"]),
+            float(row["compression_stderr"]),
+            bool(row["is_looped"]),
         )
         if row["noise_symbols"]:
             power = self._entry("noise/spectra", number)

@@ -78,13 +78,17 @@ class CaptureWriter:
     def _create(self, setup: Setup) -> None:
         file = self._file
         # The simulator's settings are kept for the record only where they had an effect.
-        unused = set() if setup.origin == "simulated" else {"simulation"}
+        unused = (
+            set() if setup.origin == "simulated" and setup.bench.is_simulated else {"simulation"}
+        )
         file.attrs.update(
             format=np.bytes_(layout.FORMAT),
             format_version=layout.VERSION,
             software_version=np.bytes_(metadata.version("labapp")),
             created_utc=np.bytes_(datetime.now(UTC).isoformat(timespec="seconds")),
             origin=np.bytes_(setup.origin),
+            seeded=np.int8(layout.SEEDED.index(setup.seeded) - 1),
+            secret=np.int8(setup.is_secret),
             sample_rate_hz=setup.sample_rate_hz,
             record_samples=setup.samples,
         )
@@ -141,6 +145,7 @@ class CaptureWriter:
             row[name] = getattr(reception.findings, name)
         for name in layout.INTENSITY_FIELDS:
             row[name] = getattr(record, name)
+        row["is_looped"] = reception.findings.is_looped
         for place, spur in enumerate(reception.findings.spurs):
             row["spur_hz"][place], row["spur_v"][place] = spur.frequency_hz, spur.amplitude_v
         for detector, trace in enumerate(record.traces):

@@ -107,7 +107,7 @@ def _with_settings(
     elif "transmitter.modulation_variance" in changed:
         ratio = bench.transmitter.modulation_variance / sent.variance.mean()
         sent = Sent(sent.symbols * np.float32(math.sqrt(ratio)), sent.variance * ratio)
-    return Waveform(bench, waveform.plan, sent)
+    return dataclasses.replace(waveform, bench=bench, sent=sent)
 
 
 def import_traces(
@@ -143,7 +143,7 @@ def import_traces(
     length = frame.plan.duration_s * rate_hz
     whole = [len(s) for s in segments if s.kind is Kind.DATA and len(s) <= _WHOLE_FRAMES * length]
     samples = max([int(length * (1 + 2 * _MARGIN_FRAMES)) + 1, *whole])
-    setup = Setup(frame.bench, frame.plan, rate_hz, samples, "import")
+    setup = Setup(frame.bench, frame.plan, rate_hz, samples, "import", seeded=frame.seeded)
     counts = [
         sum(math.ceil(len(s) / samples) for s in segments if s.kind.is_frame == is_frame)
         for is_frame in (True, False)

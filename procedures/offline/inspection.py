@@ -28,6 +28,8 @@ def describe(path: Path) -> dict[str, Any]:
             "software_version": capture.software_version,
             "created_utc": capture.created_utc,
             "origin": setup.origin,
+            "seeded": setup.seeded,
+            "secret": setup.is_secret,
             "status": capture.status,
             "note": setup.bench.run.note,
             "receiver": setup.bench.receiver.kind,

@@ -52,6 +52,7 @@ class Waveform:
     plan: FramePlan
     sent: Sent
     nominal_w: tuple[float, ...] = ()  # of each power waveform after silence, were all flat
+    seeded: bool | None = None
 
 
 def _pair(name: Path) -> tuple[Path, Path]:
@@ -148,6 +149,7 @@ def export_waveform(
         "lo_offset_hz": bench.lo_offset_hz,
         "frame_plan": dataclasses.asdict(plan),
         "bench": bench.model_dump(exclude={"simulation"}),
+        "seeded": seed is not None,
         "group_mean_squares": [_mean_square(period) for period in periods[1:]],
     }
     folder = _free_folder(meta_path)
@@ -215,9 +217,10 @@ def read_waveform(name: Path) -> Waveform:
         if squares.ndim != 1 or squares.size > plan.subcarriers or not np.all(squares > 0):
             raise InputError(f"{meta_path} is damaged: labapp:group_mean_squares makes no sense.")
         nominal_w = squares * field_scale**2 * PLANCK * bench.signal_laser.frequency_hz
+        seeded = bool(described["labapp:seeded"]) if "labapp:seeded" in described else None
         symbols = symbols_of_field(plan, np.frombuffer(data, "<c8") * np.float32(field_scale))
     # The preamble has a fixed power over V_A, so a corrected field_scale corrects V_A too.
     preamble = np.mean(np.abs(symbols[0, : plan.preamble_symbols].astype(complex)) ** 2)
     variance = float(f"{preamble / 2 / powers(bench).pilot:.6g}")
     sent = Sent(symbols, np.full(plan.subcarriers, variance))
-    return Waveform(bench, plan, sent, tuple(nominal_w.tolist()))
+    return Waveform(bench, plan, sent, tuple(nominal_w.tolist()), seeded)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -5,8 +6,18 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from calibration.estimation.channel import Ratios
+from calibration.estimation.delay import DelayFit
 from calibration.estimation.gains import Gains
-from calibration.theory import codeword_trials, codewords, pilot_trials, verification
+from calibration.security import finite_size
+from calibration.security.key_rate import Protocol
+from calibration.theory import (
+    codeword_trials,
+    codewords,
+    pilot_trials,
+    security_trials,
+    verification,
+)
 from calibration.theory.checks import Measured, asymptote, bound, equality
 
 EQUATIONS = 28, 43, 57, 59, 60, 63, 78, 85, 87, 127, 131, 134, 135, 136, 155
@@ -45,6 +56,46 @@ def test_the_printed_31_fails(cli, only, monkeypatch):
     assert done.status == 1
     assert "(28) MMSE error" in done.err
     assert abs(missed["measured"] - 19 / 81) < 4 * missed["stderr"]
+
+
+def missed_by(cli):
+    done = cli("verify", "--json")
+    assert done.status == 1
+    return [check["name"] for check in done.json if not check["passed"]]
+
+
+def test_a_holevo_bound_of_zero_fails(cli, only, monkeypatch):
+    only(security_trials.entangling_cloner)
+    monkeypatch.setattr(Protocol, "holevo_bound", lambda *_: np.zeros(()))
+    assert missed_by(cli) == ["Holevo bound, heterodyne", "Holevo bound, homodyne"]
+
+
+def test_half_the_excess_noise_fails(cli, only, monkeypatch):
+    right = Ratios.estimate
+    only(security_trials.channel_estimates)
+    monkeypatch.setattr(
+        Ratios, "estimate", lambda r, *a: right(replace(r, excess=r.excess / 2), *a)
+    )
+    assert missed_by(cli) == ["Excess noise, estimated"]
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.0])
+def test_a_delay_domain_that_gains_nothing_fails(cli, only, monkeypatch, factor):
+    def broken(seen):
+        return DelayFit(replace(seen, gain=factor * seen.gain), 3.0, 6.0, True)
+
+    only(pilot_trials.delay_domain_estimate)
+    monkeypatch.setattr(pilot_trials, "delay_domain", broken)
+    assert missed_by(cli) == ["(72) delay-domain error"]
+
+
+def test_taking_the_lowest_transmittance_for_the_worst_fails(cli, only, monkeypatch):
+    def lowest(holevo, box):
+        return holevo(box[0, 0], box[1, 1], box[2, 1])
+
+    only(security_trials.confidence_region)
+    monkeypatch.setattr(finite_size, "_greatest", lowest)
+    assert missed_by(cli) == ["Finite-size bound, share of misses"]
 
 
 def test_the_printed_125_fails(cli, only, monkeypatch):

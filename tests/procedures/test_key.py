@@ -121,4 +121,4 @@ def test_one_quadrature_alone_certifies_nothing(tmp_path):
     bench = quick_bench({"receiver.kind": "homodyne", "run.frames": 1, "simulation.loss_db": 0})
     result = run(bench, tmp_path / "run.h5", seed=1)
     assert result.finite_key_rate_bps == 0 < result.key_rate_bps
-    assert "one quadrature" in result.warnings[0]
+    assert any("one quadrature" in warning for warning in result.warnings)
