@@ -16,7 +16,7 @@ from calibration.modem.spurs import without_spurs
 from calibration.modem.trace import Trace
 from calibration.modem.tracking import extract_tone
 
-_HOP = 64
+_HOP, _BLOCK = 64, 512
 _TONE_CLEARANCE_HZ = 1.5e6
 
 
@@ -59,6 +59,10 @@ def tone_power(trace: Trace, near_hz: float, reach_hz: float) -> tuple[float, fl
     )
     window_hz = 2 * trace.sample_rate_hz / _HOP
     band_hz = seen_hz - window_hz, seen_hz + window_hz
-    trace, _ = without_spurs(trace, whole, band_hz, np.array([[hz, spared]]))
+    trace, _ = without_spurs(trace, whole, band_hz, np.array([[hz, spared, spared]]))
     points = extract_tone(trace, hz, _HOP, _HOP, len(whole) // _HOP - 2).amplitude.astype(complex)
-    return float(abs(np.mean(points[:-2].conj() * points[2:]))), hz
+    products = points[:-2].conj() * points[2:]
+    # A swing turns the products, but hardly within one block.
+    block = min(_BLOCK, products.size)
+    blocks = products[: products.size // block * block].reshape(-1, block)
+    return float(np.abs(blocks.mean(axis=1)).mean()), hz

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _ROUNDS = 40
+# Fewer groups cannot show how rough the response is; an ordinary amplifier varies this much.
+_FEWEST_GROUPS, _UNKNOWN = 4, 0.2
 _DIFFERENCE_ORDER = 6
 
 
@@ -63,6 +65,8 @@ def fit_response(edges: np.ndarray, means: np.ndarray, errors: np.ndarray) -> Re
     """
     widths, place = np.diff(edges), np.arange(edges[-1])
     middles = (edges[:-1] + edges[1:] - 1) / 2
+    if means.size < _FEWEST_GROUPS:
+        errors = np.maximum(errors, _UNKNOWN * (widths > 1))
     if means.size == 1:
         return Response(np.repeat(means, widths), np.repeat(errors, widths))
     basis = _spline_basis(middles / edges[-1], place / edges[-1])

@@ -13,7 +13,7 @@ IF_FAINT = "If the signal is faint, raise frame.preamble_symbols"
 
 def too_wide(swing_hz: float) -> str:
     return (
-        f"the beat swings by +-{swing_hz / 1e6:.2g} MHz, and the tracker follows "
+        f"the beat swings by +-{swing_hz / 1e6:.2g} MHz within this record, and the tracker follows "
         f"{MAX_SWING_HZ / 1e6:g} MHz; switch off the lasers' frequency dither (an ITLA calls "
         "that its whisper or low-noise mode)"
     )

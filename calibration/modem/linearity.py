@@ -1,59 +1,80 @@
 """How far the detector and the scope lose gain under load, measured in the frame itself.
 
-For an output y = x + c x^3, the noise is squeezed on the crests of the phase tone s. With the rest
-r = y - s, that shows as a fourth cumulant:
+For an output y = x + b x^2 + c x^3, the noise is squeezed on the crests of the phase tone s. With
+the rest r = y - s, that shows in a third and a fourth cumulant:
 
-    <s r^3> - 3 <s r> <r^2> = 9 c <s^2> Var(r^2)
+    <s r^2> = 4 b <s^2> <r^2>
+    <s r^3> - 3 <s r> <r^2> = 9 <s^2> Var(r^2) [c + b^2 (4 + <s^2> / <r^2>) / 3]
 
 An input of variance V then has the small-signal gain 1 + 3 c V. The channel's excess noise does not
-follow the tone's phase, so it cannot pass for this.
+follow the tone's phase, so it cannot pass for this. The modulator's image of the tone does follow
+it, together with the band and the band's image, so that line is taken out of r.
 """
 
 import numpy as np
 
-from calibration.jit import kernel
+from calibration.jit import inner, kernel
+from calibration.modem.mixer import PhaseTrack
+from calibration.modem.spectrum import folded
 from calibration.modem.trace import Trace
-from calibration.modem.tracking import LaserPhase, Tone
+from calibration.modem.tracking import LaserPhase, extract_tone
 
 # The error comes from the scatter among this many parts of the frame.
 _PARTS = 64
-_AMPLITUDE_POINTS = 4096
-# The tone's envelope is taken as straight over a hop, while a swing turns it only this far.
+_AMPLITUDE_SAMPLES = 2**18
+# A line's envelope is taken as straight over a hop, while a swing turns it only this far.
 _HOPS, _MAX_TURNS = (256, 32), 0.03
+_LEAST_IMAGE = 0.01  # of the tone's amplitude; a weaker one shifts the gain by under 4e-5
+_LEAST_TURNS = 4  # by which the image must part from the tone, to be told from it
 
 
-def compression(trace: Trace, tone: Tone, laser: LaserPhase) -> tuple[float, float, float]:
+def compression(trace: Trace, laser: LaserPhase, tone_hz: float) -> tuple[float, float, float]:
     """Return -3 c V, its standard error, and the frame's variance V in V^2.
 
-    `tone` is the phase tone as this trace holds it, and `laser` its smoothed phase at those points.
+    `laser` holds the phase tone's smoothed phase, and `tone_hz` is its distance from the carrier.
     """
-    phase, rate_hz = laser.track.phase, tone.sample_rate_hz
-    points = tone.origin + tone.hop * np.arange(phase.size)
-    few = slice(None, None, max(phase.size // _AMPLITUDE_POINTS, 1))
-    about = phase[few] - 2 * np.pi * tone.frequency_hz / rate_hz * points[few]
-    about -= np.broadcast_to(tone.guide, phase.size)[few]
-    # Its error drops out of the cumulant.
-    amplitude = np.mean(tone.amplitude[few] * _phasors(-about)) / trace.volts_per_code
-
+    track, rate_hz = laser.track, trace.sample_rate_hz
+    points = track.origin + track.hop * np.arange(track.phase.size)
     hop = _HOPS[0] if laser.dither_hz * _HOPS[0] < _MAX_TURNS * rate_hz else _HOPS[1]
-    nodes = np.arange(points[0], points[-1], hop)
-    envelope = _phasors(np.interp(nodes, points, phase)) * np.complex64(amplitude)
-    per_sample = 2 * np.pi * laser.frequency_hz / rate_hz
+    nodes = np.arange(int(points[0]), int(points[-1]), hop)
+    phase = np.interp(nodes, points, track.phase)
+    image_hz, count = laser.frequency_hz - 2 * tone_hz, min(_AMPLITUDE_SAMPLES // hop, nodes.size)
+
+    def amplitude(hz: float, own: np.ndarray) -> complex:
+        seen = extract_tone(trace, hz, nodes[0], hop, count, PhaseTrack(own, nodes[0], hop))
+        return complex(seen.amplitude.mean()) / trace.volts_per_code
+
+    # The tone's own error drops out of the cumulants.
+    lines = [(laser.frequency_hz, phase, amplitude(laser.frequency_hz, phase))]
+    if folded(image_hz + laser.frequency_hz, rate_hz) * count * hop > _LEAST_TURNS * rate_hz:
+        image_phase = phase - 4 * np.pi * tone_hz / rate_hz * nodes
+        if abs(image := amplitude(image_hz, image_phase)) > _LEAST_IMAGE * abs(lines[0][2]):
+            lines.append((image_hz, image_phase, image))
+    shapes = [_shape(2 * np.pi * hz / rate_hz, hop, own, size) for hz, own, size in lines]
+    weights, waves = (np.array(each) for each in zip(*shapes, strict=True))
+    parts = min(_PARTS, nodes.size - 1)
+    codes, mean = trace.samples[nodes[0] : nodes[-1]], np.float32(trace.mean_code)
+    ss, sr, rr, rrrr, srr, srrr = _moments(codes, mean, weights, waves, parts).T
+
+    variance = float(np.mean(ss + 2 * sr + rr)) + sum(abs(line[2]) ** 2 / 2 for line in lines[1:])
+    cubic = (srrr - 3 * sr * rr) / (9 * ss.mean() * np.mean(rrrr - rr**2))
+    square = srr / (4 * ss.mean() * rr.mean())
+    # A mean's square holds the variance of that mean too.
+    from_square = max(square.mean() ** 2 - 4 * square.var(ddof=1) / parts, 0)
+    lost = -3 * variance * (cubic.mean() - from_square * (4 + ss.mean() / rr.mean()) / 3)
+    stderr = 3 * variance * float(cubic.std(ddof=1)) / parts**0.5
+    return float(lost), stderr, variance * trace.volts_per_code**2
+
+
+def _shape(
+    per_sample: float, hop: int, phase: np.ndarray, amplitude: complex
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a line as weights (hops, 4) and waves (4, hop), whose product gives its samples."""
+    envelope = _phasors(phase) * np.complex64(amplitude)
     change = envelope[1:] * np.complex64(np.exp(-1j * per_sample * hop)) - envelope[:-1]
-    wave, parts = _phasors(per_sample * np.arange(hop)), min(_PARTS, change.size)
-    means = _moments(
-        trace.samples[nodes[0] : nodes[-1]],
-        np.float32(trace.mean_code),
-        envelope,
-        change,
-        np.array([wave.real, wave.imag, np.arange(hop) / hop], np.float32),
-        parts,
-    )
-    ss, sr, rr, rrrr, srrr = means.T
-    variance = float(np.mean(ss + 2 * sr + rr))
-    each = -variance * (srrr - 3 * sr * rr) / (3 * ss.mean() * np.mean(rrrr - rr**2))
-    stderr = float(each.std(ddof=1)) / parts**0.5
-    return float(each.mean()), stderr, variance * trace.volts_per_code**2
+    wave, share = _phasors(per_sample * np.arange(hop)), np.arange(hop, dtype=np.float32) / hop
+    weights = np.column_stack([envelope[:-1], change]).view(np.float32)
+    return weights, np.array([wave.real, -wave.imag, share * wave.real, -share * wave.imag])
 
 
 def _phasors(phase: np.ndarray) -> np.ndarray:
@@ -63,40 +84,39 @@ def _phasors(phase: np.ndarray) -> np.ndarray:
     return phasors
 
 
+@inner
+def _line(weights: np.ndarray, waves: np.ndarray, line: int, point: int, n: int) -> float:
+    early = (
+        weights[line, point, 0] * waves[line, 0, n] + weights[line, point, 1] * waves[line, 1, n]
+    )
+    late = weights[line, point, 2] * waves[line, 2, n] + weights[line, point, 3] * waves[line, 3, n]
+    return early + late
+
+
 @kernel
 def _moments(
-    codes: np.ndarray,
-    mean: np.float32,
-    envelope: np.ndarray,
-    change: np.ndarray,
-    table: np.ndarray,
-    parts: int,
+    codes: np.ndarray, mean: np.float32, weights: np.ndarray, waves: np.ndarray, parts: int
 ) -> np.ndarray:
-    """Return the means of s^2, s r, r^2, r^4 and s r^3 in each part, shape (parts, 5)."""
-    cos, sin, share = table[0], table[1], table[2]
-    hop, points = cos.size, codes.size // cos.size
-    means, sums = np.zeros((parts, 5)), np.zeros((5, hop), np.float32)
-    ss, sr, rr, rrrr, srrr = sums[0], sums[1], sums[2], sums[3], sums[4]
+    """Return the means of s^2, s r, r^2, r^4, s r^2 and s r^3 in each part, shape (parts, 6).
+
+    The first line is s, and a second one is only taken out of r.
+    """
+    points, hop = weights.shape[1], waves.shape[2]
+    means, tone, other = np.zeros((parts, 6)), np.empty(hop, np.float32), np.full(hop, mean)
     for part in range(parts):
         first, last = part * points // parts, (part + 1) * points // parts
         for point in range(first, last):
-            own, start, step = (
-                codes[point * hop : (point + 1) * hop],
-                envelope[point],
-                change[point],
-            )
+            own = codes[point * hop : (point + 1) * hop]
             for n in range(hop):
-                s = (start.real + share[n] * step.real) * cos[n] - (
-                    start.imag + share[n] * step.imag
-                ) * sin[n]
-                r = np.float32(own[n]) - mean - s
-                ss[n] += s * s
-                sr[n] += s * r
-                rr[n] += r * r
-                rrrr[n] += r * r * (r * r)
-                srrr[n] += s * r * (r * r)
-        for moment in range(5):
+                tone[n] = _line(weights, waves, 0, point, n)
+            for n in range(hop if len(weights) > 1 else 0):
+                other[n] = mean + _line(weights, waves, 1, point, n)
+            ss = sr = rr = rrrr = srr = srrr = np.float32(0)
             for n in range(hop):
-                means[part, moment] += sums[moment, n] / ((last - first) * hop)
-                sums[moment, n] = 0
+                s = tone[n]
+                r = np.float32(own[n]) - other[n] - s
+                ss, sr, rr = ss + s * s, sr + s * r, rr + r * r
+                rrrr, srr, srrr = rrrr + r * r * (r * r), srr + s * (r * r), srrr + s * r * (r * r)
+            for moment, total in enumerate((ss, sr, rr, rrrr, srr, srrr)):
+                means[part, moment] += total / ((last - first) * hop)
     return means

@@ -14,7 +14,7 @@ from calibration.modem.diagnosis import IF_FAINT, MAX_SWING_HZ, diagnose, too_wi
 from calibration.modem.frame import FramePlan
 from calibration.modem.linearity import compression
 from calibration.modem.search import Probe, ToneSearch, find_frame
-from calibration.modem.spurs import MAX_SPURS, Spur, signal_lines, without_spurs
+from calibration.modem.spurs import LISTED_SPURS, Spur, signal_lines, without_spurs
 from calibration.modem.trace import Rejected, Trace
 from calibration.modem.tracking import (
     MIN_POINTS,
@@ -35,6 +35,8 @@ _VARIANCE_SAMPLES = 2**17
 _MAX_TURNS = 0.05
 _NEARBY_TRIES = 3
 _BESIDE_SYMBOLS = 1
+_PROBE_HZ = 3e4  # how well a probe knows the beat
+_LINEWIDTHS = 3
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class Receiver:
             if seen and not isinstance(rejection, _Explained):
                 raise Rejected(seen) from None
             raise
-        start, _, tones, laser, ratio, beat_hz = tracked
+        start, _, _, laser, ratio, beat_hz = tracked
         rate_hz = traces[0].sample_rate_hz
         lock = Lock(
             start_s=start / rate_hz,
@@ -152,7 +154,7 @@ class Receiver:
         steady = 2 * np.pi * laser.frequency_hz * laser.track.hop / rate_hz * nodes
         phase = laser.track.phase[nodes] - steady
         lost, stderr, variance_v2 = np.mean(
-            [compression(t, tone, laser) for t, tone in zip(traces, tones, strict=True)], 0
+            [compression(t, laser, self.plan.phase_tone_hz / ratio) for t in traces], 0
         ).tolist()
         more = 1 + sum(spur.amplitude_v**2 / 2 for spur in spurs) / variance_v2
         return (
@@ -200,22 +202,40 @@ class Receiver:
             for place, spur in enumerate(found)
             if all(abs(spur.frequency_hz - s.frequency_hz) > step_hz for s in found[:place])
         ]
-        return [trace for trace, _ in cleaned], tuple(spurs[:MAX_SPURS])
+        return [trace for trace, _ in cleaned], tuple(spurs[:LISTED_SPURS])
 
     def _lock(
         self, traces: Sequence[Trace], preamble: np.ndarray
     ) -> tuple[Sequence[Trace], _Tracked, tuple[Spur, ...]]:
         """Only a lock tells the frame's own lines from spurs, and without those it is better."""
-        plan, tracked = self.plan, self._track(traces, preamble)
-        spared = signal_lines(plan, tracked.beat_hz, tracked.laser.dither_hz, tracked.ratio)
-        if self._has_codewords:
-            band = (
-                tracked.beat_hz + plan.centre_bin * plan.spacing_hz,
-                (plan.subcarriers / 2 + 8) * plan.spacing_hz,
-            )
-            spared = np.vstack([spared, band])
-        traces, spurs = self._without_spurs(traces, tracked.span, spared)
+        try:
+            tracked = self._track(traces, preamble)
+        except _Explained:
+            raise
+        except Rejected:
+            # A strong spur beside a tone may be what stands in the way.
+            with contextlib.suppress(Rejected):
+                start, probe = self._find(traces[0], preamble)
+                span = range(
+                    max(int(start), 0), min(int(start + self._length), traces[0].codes.size)
+                )
+                own = self._own_lines(probe.frequency_hz - self.plan.phase_tone_hz, _PROBE_HZ, 1.0)
+                traces, spurs = self._without_spurs(traces, span, own)
+                if spurs:
+                    return traces, self._track(traces, preamble), spurs
+            raise
+        width_hz = tracked.laser.dither_hz + _LINEWIDTHS * tracked.laser.linewidth_hz
+        own = self._own_lines(tracked.beat_hz, width_hz, tracked.ratio)
+        traces, spurs = self._without_spurs(traces, tracked.span, own)
         return traces, self._track(traces, preamble) if spurs else tracked, spurs
+
+    def _own_lines(self, beat_hz: float, width_hz: float, ratio: float) -> np.ndarray:
+        plan = self.plan
+        lines = signal_lines(plan, beat_hz, width_hz, ratio)
+        if not self._has_codewords:
+            return lines
+        reach_hz = (plan.subcarriers / 2 + 8) * plan.spacing_hz
+        return np.vstack([lines, (beat_hz + plan.centre_bin * plan.spacing_hz, reach_hz, reach_hz)])
 
     def _track(self, traces: Sequence[Trace], preamble: np.ndarray) -> _Tracked:
         trace = traces[0]

@@ -17,18 +17,18 @@ from calibration.modem.frame import FramePlan
 from calibration.modem.trace import Trace
 from calibration.modem.tracking import extract_tone
 
-MAX_SPURS = 8
+LISTED_SPURS = 8  # of one record; more may be subtracted
 _SEARCH_SAMPLES = 2**18
 _MIN_SAMPLES = 2**13
 _FLOOR_BINS = 256
 # Power over the floor. The first only names candidates; noise passes the second with exp(-40).
 _CANDIDATE, _SURE = 16.0, 40.0
-_MAX_CANDIDATES = 2 * MAX_SPURS
+_MAX_CANDIDATES = 64
 _MAX_HOP = 2**12
 _MAX_TERMS = 8
 _TERM_THRESHOLD = 8.0
-_TONE_CLEARANCE_HZ = 1.5e6
-_PRODUCT_CLEARANCE_HZ = 3e4
+_CLEARANCE_HZ, _SKIRT_HZ = 3e4, 1.5e6
+_LOPSIDED = 8.0
 _ORDER = 3
 _FULL_SCALE = 32000
 
@@ -48,20 +48,29 @@ class _Line:
     hop: int
 
 
-def signal_lines(plan: FramePlan, beat_hz: float, swing_hz: float, ratio: float) -> np.ndarray:
-    """Return the lines that a frame's own light makes: rows of frequency and clearance, in Hz.
+def signal_lines(plan: FramePlan, beat_hz: float, width_hz: float, ratio: float) -> np.ndarray:
+    """Return the lines that a frame's own light makes, in the form of `spared` below.
 
     They are the tones, the carrier, and their products to third order in modulator and detector.
-    `ratio` is the scope's true rate over its nominal one.
+    The beat moves by about `width_hz`; `ratio` is the scope's true rate over its nominal one.
     """
     tones = np.array(plan.tones_hz) / ratio
     orders = range(-_ORDER, _ORDER + 1)
-    lines = [(beat_hz + hz, _TONE_CLEARANCE_HZ + 2 * swing_hz) for hz in tones]
+    lines = []
     for beats, m, n in itertools.product(range(_ORDER + 1), orders, orders):
         if abs(m) + abs(n) + (beats > 1) * abs(beats - m - n) <= _ORDER:
             hz = beats * beat_hz + m * tones[0] + n * tones[1]
-            lines.append((hz, _PRODUCT_CLEARANCE_HZ + 2 * beats * swing_hz))
+            clearance_hz = _CLEARANCE_HZ + 2 * beats * width_hz
+            lines.append((hz, clearance_hz, clearance_hz + _SKIRT_HZ * (beats == 1)))
     return np.array(lines)
+
+
+def _is_one_sided(power: np.ndarray, peak: int, spared_bins: np.ndarray) -> bool:
+    """Phase noise lies evenly on both sides of a line, and a spur on one."""
+    apart = np.abs(peak - spared_bins[:, 0])
+    mirrors = np.rint(2 * spared_bins[apart <= spared_bins[:, 2], 0] - peak).astype(int)
+    others = (power[max(m - 4, 0) : max(m + 5, 0)].max(initial=0) for m in mirrors)
+    return all(power[peak] > _LOPSIDED * other for other in others)
 
 
 def without_spurs(
@@ -69,8 +78,8 @@ def without_spurs(
 ) -> tuple[Trace, list[Spur]]:
     """Return the trace less its steady lines within `band_hz`, and those lines, strongest first.
 
-    The search looks in the middle of the samples `span`. `spared` has rows of a frequency and a
-    clearance about it, in Hz, where lines are left alone.
+    The search looks in the middle of the samples `span`. `spared` has rows of a line's frequency,
+    a clearance within which nothing is touched, and the reach of its skirt, all in Hz.
     """
     size = spectrum.fitting_size(len(span), _SEARCH_SAMPLES)
     if size < _MIN_SAMPLES:
@@ -82,10 +91,12 @@ def without_spurs(
     floor = spectrum.floor(power, _FLOOR_BINS)
     peaks = np.flatnonzero(power > _CANDIDATE * floor)
     if spared is not None:
-        hz = spectrum.folded(spared[:, 0], trace.sample_rate_hz)
-        apart_hz = np.abs((first + peaks[:, None]) * bin_hz - hz)
-        peaks = peaks[(apart_hz > spared[:, 1] + 3 * bin_hz).all(axis=1)]
+        bins = spared / bin_hz
+        bins[:, 0] = spectrum.folded(spared[:, 0], trace.sample_rate_hz) / bin_hz - first
+        peaks = peaks[(np.abs(peaks[:, None] - bins[:, 0]) > bins[:, 1] + 3).all(axis=1)]
     tops = [p for p in peaks.tolist() if power[p] == power[max(p - 8, 0) : p + 9].max()]
+    if spared is not None:
+        tops = [peak for peak in tops if _is_one_sided(power, peak, bins)]
 
     lines, per_code = [], trace.volts_per_code**2
     for peak in sorted(tops, key=lambda p: -power[p])[:_MAX_CANDIDATES]:
@@ -95,7 +106,6 @@ def without_spurs(
         # A line that wanders leaves most of its power outside the fit, and is better left whole.
         if line and line.spur.amplitude_v**2 > power[peak] * per_code / 4:
             lines.append(line)
-    lines = lines[:MAX_SPURS]
     return (_less(trace, lines) if lines else trace), [line.spur for line in lines]
 
 

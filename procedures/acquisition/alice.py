@@ -35,7 +35,7 @@ class Alice:
 
         The drive keeps its mean power over the band.
         """
-        self.response, self._drive = response, self.powers
+        self.response, self.drive = response, self.powers
         self._emphasis: np.ndarray | None = None
         self.peak_field = self.powers.peak_field(self.plan)
         if response is None:
@@ -43,14 +43,14 @@ class Alice:
         mean = float(np.mean(1 / response.power))
         self._emphasis = np.sqrt(1 / (mean * response.power)).astype(np.float32)
         phase, clock = (1 / max(mean * tone, 1 / _MAX_TONE_LIFT) for tone in tones)
-        self._drive = replace(
+        self.drive = replace(
             self.powers,
             phase_tone=self.powers.phase_tone * phase,
             clock_tone=self.powers.clock_tone * clock,
         )
         # An allocation may put all of the data's power where the emphasis is greatest.
         most = max(self.powers.pilot, float(self._emphasis.max()) ** 2)
-        self.peak_field = replace(self._drive, pilot=most).peak_field(self.plan)
+        self.peak_field = replace(self.drive, pilot=most).peak_field(self.plan)
 
     def _emphasised(self, symbols: np.ndarray) -> np.ndarray:
         return symbols if self._emphasis is None else symbols * self._emphasis
@@ -103,7 +103,7 @@ class Alice:
 
     def field(self, sent: Sent) -> np.ndarray:
         """Return a frame's field in sqrt(photons/s)."""
-        return frame_field(self.plan, self._drive, self._emphasised(sent.symbols))
+        return frame_field(self.plan, self.drive, self._emphasised(sent.symbols))
 
     def bare_band(self, samples: int) -> np.ndarray:
         """Return a field of subcarriers alone, for the power meter, which would also see tones."""

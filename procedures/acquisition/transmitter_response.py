@@ -16,6 +16,8 @@ _MAX_FALL_DB = 20.0
 # The phase tone is played at these multiples of both tones' power, if it fits.
 _LEVELS = 0.25, 2.0
 _SPARE_DB = 1.0
+_SLOPE_MODEL_ERROR = 0.1
+_HEADROOM = 0.93  # what setting V_A leaves of the full scale's power
 _SEEN = 10.0  # standard errors
 
 
@@ -23,9 +25,8 @@ _SEEN = 10.0  # standard errors
 class Transmitter:
     response: Response  # with a mean of 1 over the band
     tones: tuple[float, float]  # the same for the phase and the clock tone
-    # The band's power under the tones over that without them, and its relative error.
-    load_gain: float
-    load_gain_error: float
+    slope: float  # s, for a load in units of the band's power at V_A
+    slope_error: float
 
 
 def _gains(steps: Steps, probes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -70,8 +71,12 @@ def calibrate_transmitter(steps: Steps) -> Modulation:
     alice.predistort(found.response, found.tones)
     if 20 * math.log10(alice.peak_field / modulation.field_scale) + _SPARE_DB > spare_db:
         alice.predistort(found.response)  # with no light to spare, the tones stay as they come
-    modulation = steps.set_modulation(found.load_gain, modulation.attenuation_db)
-    alice.variance_error = math.hypot(modulation.variance_error, found.load_gain_error)
+    # A data frame holds the tones and the band, and the probe that sets V_A only pilots.
+    load = alice.drive.phase_tone + alice.drive.clock_tone + 1 - alice.drive.pilot
+    load *= (alice.powers.peak_field(steps.plan) / alice.peak_field) ** 2 * _HEADROOM
+    modulation = steps.set_modulation(math.exp(2 * found.slope * load), modulation.attenuation_db)
+    load_error = 2 * load * math.hypot(found.slope_error, _SLOPE_MODEL_ERROR * found.slope)
+    alice.variance_error = math.hypot(modulation.variance_error, load_error)
     return replace(modulation, variance_error=alice.variance_error)
 
 
@@ -108,10 +113,9 @@ def measure_transmitter(steps: Steps) -> Transmitter:
         )
     mean = float(np.average(gains[band], weights=np.diff(edges)))
     clock, weak, strong = gains[-3:] / mean
-    load_gain, load_error = 1.0, 0.0
+    slope = slope_error = 0.0
     if min(weak, strong) > 0 and errors[-2:].max() < 1 / _SEEN:
-        # A data frame holds the tones and the band, and the probe that sets V_A only pilots.
-        lever = 2 * (load + 1 - powers.pilot) / float(np.ptp(levels))
-        load_gain, load_error = (strong / weak) ** lever, abs(lever) * math.hypot(*errors[-2:])
+        slope = math.log(strong / weak) / float(np.ptp(levels))
+        slope_error = math.hypot(*errors[-2:]) / float(np.ptp(levels))
     response = fit_response(edges, gains[band] / mean, errors[band])
-    return Transmitter(response, (float(weak), float(clock)), float(load_gain), load_error)
+    return Transmitter(response, (float(weak), float(clock)), slope, slope_error)

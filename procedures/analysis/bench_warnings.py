@@ -64,7 +64,7 @@ def _compression(analysis: Analysis, result: Result) -> Iterator[str]:
     yield (
         f"{done}, and it adds {_added(result, 'compression')} to the error. Lower "
         "transmitter.phase_tone_db or the LO's power, or widen the scope's range, to stay clear "
-        "of saturation."
+        "of saturation. A transmitter that is driven far too hard shows in the same way."
     )
 
 
@@ -95,10 +95,12 @@ def _spurs(_: Analysis, result: Result) -> Iterator[str]:
     if removed := [spur for spur in result.spurs if spur.subtracted]:
         named = ", ".join(f"{spur.frequency_hz / 1e6:.2f}" for spur in removed[:_NAMED_SPURS])
         more = len(removed) - _NAMED_SPURS
-        lines = "A spur" if len(removed) == 1 else "Spurs"
+        lines, were, they = (
+            ("A spur", "was", "it") if len(removed) == 1 else ("Spurs", "were", "they")
+        )
         yield (
             f"{lines} at {named} MHz{f' and {more} more' * (more > 0)} "
-            f"{'was' if len(removed) == 1 else 'were'} subtracted from the records. Look for "
+            f"{were} subtracted wherever {they} showed. Look for "
             "pickup on the detector's cable and supply."
         )
     for spur in [spur for spur in result.spurs if not spur.subtracted][:_NAMED_SPURS]:

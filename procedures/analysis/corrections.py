@@ -107,7 +107,9 @@ class Corrections:
     def gain_loss(self) -> float:
         """The g that is undone. A gain that surely rises is not: that would hide noise."""
         lost, stderr = self.compression.measured
-        return min(max(lost, -2 * stderr), 0.5) if self._corrects_compression else 0.0
+        if not self._corrects_compression or (lost < 0 and self.compression.is_sure):
+            return 0.0
+        return min(max(lost, -2 * stderr), 0.5)
 
     def corrected(self, ratios: Ratios) -> Ratios:
         error = self.response.error if self.response else 0.0

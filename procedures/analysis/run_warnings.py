@@ -51,6 +51,12 @@ def _key_warnings(analysis: Analysis, span: Span, result: Result, margin: float)
 def run_warnings(analysis: Analysis, span: Span, result: Result, margin: float) -> list[str]:
     """`margin` is that of `Key.margin`, where the rate is not resolved."""
     warnings = list(_key_warnings(analysis, span, result, margin)) if result.measured else []
+    if span.hidden:
+        warnings.append(
+            f"The shot-noise spectrum is {span.hidden:.1%} rougher than the frames' own, as from "
+            "many spurs that are too weak to subtract. They would hide excess noise, and its error "
+            "allows for that. Look for pickup that comes with the shutter."
+        )
     if analysis.rejected:
         first = analysis.rejections[0]
         warnings.append(

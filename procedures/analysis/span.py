@@ -6,6 +6,7 @@ import numpy as np
 
 from calibration.estimation.channel import ChannelEstimate, Level, Measured, Ratios
 from calibration.estimation.noisy_bands import noise_above_floor
+from calibration.estimation.spoilt import hidden_lines
 from procedures.analysis.account import Account
 from procedures.analysis.corrections import Corrections, Doubt
 from procedures.analysis.spur_list import Spoilt
@@ -39,7 +40,13 @@ class Span:
             np.ones(self._bands[0].size, bool)
         )
         total = float(np.nan_to_num(1 + seen.electronic + seen.excess))
-        leak, (of_gain, of_noise) = self.spoilt.leak(), change or (0.0, 0.0)
+        self.hidden = hidden_lines(
+            data.ledger.levels()[0], data.sums.residual(), self.data.symbols > 0
+        )
+        leak, (of_gain, of_noise) = (
+            math.hypot(self.spoilt.leak(), self.hidden),
+            change or (0.0, 0.0),
+        )
         self.doubts = [
             *corrections.doubts(total, data.frames),
             Doubt("spurs", gain=leak, noise=leak * total),

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.modem.demodulator import baseband_size
 from calibration.modem.receiver import PHASE_POINTS, Lock
-from calibration.modem.spurs import MAX_SPURS
+from calibration.modem.spurs import LISTED_SPURS
 from procedures.records import Kind, Setup
 
 FORMAT = "labapp capture"
@@ -43,8 +43,8 @@ INDEXES = {
         [
             *_FIRST_COLUMNS,
             *((name, "<f8") for name in ("dither_hz", *FINDINGS_FIELDS, *INTENSITY_FIELDS)),
-            ("spur_hz", "<f8", (MAX_SPURS,)),
-            ("spur_v", "<f8", (MAX_SPURS,)),
+            ("spur_hz", "<f8", (LISTED_SPURS,)),
+            ("spur_v", "<f8", (LISTED_SPURS,)),
             ("has_response", "<u1"),
             ("is_looped", "<u1"),  # the checksum takes only rows of whole 16-bit words
             ("rejection", "S640"),

@@ -14,6 +14,7 @@ from procedures.errors import InputError
 
 _MAX_PEAK = 0.99
 _MAX_RATIO = 10.0
+_MAX_OFFSET = 0.2
 _MAX_FALL = 100.0
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}(?![\deE])")
 
@@ -67,6 +68,11 @@ def response_of(
         )
     if not np.isfinite(readings_w).all():
         raise InputError("A reading of --power is not a number; give each in watts.")
+    if readings_w[0] < -_MAX_OFFSET * np.mean(nominal_w):
+        raise InputError(
+            f"The reading of silence, {readings_w[0]:.4g} W, is far below 0; zero the meter in the "
+            "dark, and take all readings again."
+        )
     means = (np.array(readings_w[1:]) - readings_w[0]) / nominal_w
     weakest = int(means.argmin())
     if not means[weakest] > means.max() / _MAX_FALL > 0:

@@ -91,7 +91,7 @@ def test_a_delay_domain_that_gains_nothing_fails(cli, only, monkeypatch, factor)
 
 def test_taking_the_lowest_transmittance_for_the_worst_fails(cli, only, monkeypatch):
     def lowest(holevo, box):
-        return holevo(box[0, 0], box[1, 1], box[2, 1])
+        return holevo(box[0, 0], box[1, 1], box[2].mean(axis=0))
 
     only(security_trials.confidence_region)
     monkeypatch.setattr(finite_size, "_greatest", lowest)

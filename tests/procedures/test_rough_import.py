@@ -88,6 +88,36 @@ def test_compression_is_undone(load, clean, saturation, is_named):
     assert warned(result, "compress") == is_named
 
 
+@pytest.mark.parametrize("masking", [{"iq_skew_s": 1.5e-10}, {"second_order": 0.012}], ids=str)
+def test_an_image_or_a_square_term_does_not_mask_compression(load, masking):
+    found, alone = (load({"saturation": 25} | each).imperfections for each in (masking, {}))
+    # tanh(x / L) has the cubic term -1 / (3 L^2), and the frame adds about 2.8 to the variance.
+    assert alone.compression == pytest.approx(2.8 / 25**2, abs=3 * alone.compression_stderr)
+    assert found.compression == pytest.approx(alone.compression, abs=1.2 * alone.compression_stderr)
+
+
+@pytest.mark.parametrize(("apart_hz", "amplitude"), [(1e6, 0.3), (-1.2e6, 1.0)])
+def test_a_spur_beside_the_phase_tone_is_subtracted(load, clean, apart_hz, amplitude):
+    result = load({"spur_hz": 680.83e6 + apart_hz, "spur_signal": amplitude})
+    assert_as_clean(result, clean, noise=0.003)
+    assert [spur.subtracted for spur in result.spurs] == [True]
+
+
+@pytest.mark.parametrize("amplitude", [0.016, 0.04])
+def test_a_comb_in_the_shot_record_is_subtracted_or_widens_the_error(load, clean, amplitude):
+    def comb(records):
+        turns = np.arange(records["shot"].size) / 250
+        lines = sum(np.cos(2 * np.pi * (n * turns % 1) + n**2) for n in range(30, 62))
+        return records | {"shot": records["shot"] + 5e-3 * amplitude * lines}
+
+    result = load({}, change=comb)
+    spurs = next(term for term in result.systematics if term.name == "spurs")
+    assert abs(result.transmittance - clean.transmittance) < 0.001 + spurs.transmittance
+    assert abs(result.excess_noise - clean.excess_noise) < 0.008 + spurs.excess_noise
+    assert (spurs.excess_noise > 0) == (amplitude < 0.03)
+    assert warned(result, "pickup")
+
+
 def test_spurs_are_subtracted_and_named(load, clean):
     result = load({"spur_signal": 0.9, "spur_shot": 0.2, "spur_dark": 0.1, "spur_hz": 377.7e6})
     assert_as_clean(result, clean, noise=0.003)
@@ -172,6 +202,7 @@ def test_shot_records_that_scatter_widen_the_error(load, clean, rough_link, expo
         (lambda power_w: power_w[1:], "17 power waveforms, and --power was given 16"),
         (lambda power_w: power_w[::-1], "silence first"),
         (lambda power_w: [1e3 * each for each in power_w], "after allowing for the tap"),
+        (lambda power_w: [-2e-9, *power_w[1:]], "zero the meter"),
         (lambda power_w: ["many", *power_w[1:]], "is no power"),
     ],
 )

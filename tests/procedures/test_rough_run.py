@@ -86,6 +86,20 @@ def test_a_response_that_was_not_measured_is_warned_of(tmp_path):
     assert warned(result, "flat", "transmitter.response_groups")
 
 
+def test_one_group_does_not_pass_for_a_measured_response(tmp_path):
+    settings = {"transmitter.response_groups": 1, "simulation.driver_bandwidth_hz": 5e8}
+    result, transmittance = measured(tmp_path, QUIET | settings)
+    misses = (result.column("transmittance") - transmittance) / result.column(
+        "transmittance_stderr"
+    )
+    assert np.abs(misses).max() < 3
+    assert warned(result, "transmitter.response_groups")
+
+
+def test_a_broad_carrier_is_no_spur(tmp_path):
+    assert measured(tmp_path, {"simulation.linewidth_hz": 1e5})[0].spurs == ()
+
+
 def test_a_transmitter_that_blocks_the_band_is_named(tmp_path):
     dull = {"simulation.driver_bandwidth_hz": 3e7, "transmitter.first_subcarrier_hz": 2e7}
     dull |= {"transmitter.clock_tone_hz": 8e6, "simulation.driver_ripple_db": 6}
