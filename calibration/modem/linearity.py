@@ -7,8 +7,8 @@ the rest r = y - s, that shows in a third and a fourth cumulant:
     <s r^3> - 3 <s r> <r^2> = 9 <s^2> Var(r^2) [c + b^2 (4 + <s^2> / <r^2>) / 3]
 
 An input of variance V then has the small-signal gain 1 + 3 c V. The channel's excess noise does not
-follow the tone's phase, so it cannot pass for this. The modulator's image of the tone does follow
-it, together with the band and the band's image, so that line is taken out of r.
+follow the tone's phase, so it cannot pass for this. The tone's image and the carrier do follow it,
+so those two lines are taken out of r.
 """
 
 import numpy as np
@@ -24,8 +24,8 @@ _PARTS = 64
 _AMPLITUDE_SAMPLES = 2**18
 # A line's envelope is taken as straight over a hop, while a swing turns it only this far.
 _HOPS, _MAX_TURNS = (256, 32), 0.03
-_LEAST_IMAGE = 0.01  # of the tone's amplitude; a weaker one shifts the gain by under 4e-5
-_LEAST_TURNS = 4  # by which the image must part from the tone, to be told from it
+_LEAST_LINE = 0.004  # of the tone's amplitude; a weaker one does no harm
+_LEAST_TURNS = 4
 
 
 def compression(trace: Trace, laser: LaserPhase, tone_hz: float) -> tuple[float, float, float]:
@@ -38,7 +38,7 @@ def compression(trace: Trace, laser: LaserPhase, tone_hz: float) -> tuple[float,
     hop = _HOPS[0] if laser.dither_hz * _HOPS[0] < _MAX_TURNS * rate_hz else _HOPS[1]
     nodes = np.arange(int(points[0]), int(points[-1]), hop)
     phase = np.interp(nodes, points, track.phase)
-    image_hz, count = laser.frequency_hz - 2 * tone_hz, min(_AMPLITUDE_SAMPLES // hop, nodes.size)
+    turn, count = 2 * np.pi * tone_hz / rate_hz, min(_AMPLITUDE_SAMPLES // hop, nodes.size)
 
     def amplitude(hz: float, own: np.ndarray) -> complex:
         seen = extract_tone(trace, hz, nodes[0], hop, count, PhaseTrack(own, nodes[0], hop))
@@ -46,10 +46,13 @@ def compression(trace: Trace, laser: LaserPhase, tone_hz: float) -> tuple[float,
 
     # The tone's own error drops out of the cumulants.
     lines = [(laser.frequency_hz, phase, amplitude(laser.frequency_hz, phase))]
-    if folded(image_hz + laser.frequency_hz, rate_hz) * count * hop > _LEAST_TURNS * rate_hz:
-        image_phase = phase - 4 * np.pi * tone_hz / rate_hz * nodes
-        if abs(image := amplitude(image_hz, image_phase)) > _LEAST_IMAGE * abs(lines[0][2]):
-            lines.append((image_hz, image_phase, image))
+    for tones in (1, 2):  # down to the carrier, and to the image
+        hz, own = laser.frequency_hz - tones * tone_hz, phase - tones * turn * nodes
+        # A line cannot be told from the tone's mirror image, or from its own, if it lies on it.
+        apart_hz = folded(hz + np.array([laser.frequency_hz, hz]), rate_hz).min()
+        is_apart = apart_hz * count * hop > _LEAST_TURNS * rate_hz
+        if is_apart and abs(size := amplitude(hz, own)) > _LEAST_LINE * abs(lines[0][2]):
+            lines.append((hz, own, size))
     shapes = [_shape(2 * np.pi * hz / rate_hz, hop, own, size) for hz, own, size in lines]
     weights, waves = (np.array(each) for each in zip(*shapes, strict=True))
     parts = min(_PARTS, nodes.size - 1)
@@ -99,7 +102,7 @@ def _moments(
 ) -> np.ndarray:
     """Return the means of s^2, s r, r^2, r^4, s r^2 and s r^3 in each part, shape (parts, 6).
 
-    The first line is s, and a second one is only taken out of r.
+    The first line is s, and the others are only taken out of r.
     """
     points, hop = weights.shape[1], waves.shape[2]
     means, tone, other = np.zeros((parts, 6)), np.empty(hop, np.float32), np.full(hop, mean)
@@ -109,8 +112,10 @@ def _moments(
             own = codes[point * hop : (point + 1) * hop]
             for n in range(hop):
                 tone[n] = _line(weights, waves, 0, point, n)
-            for n in range(hop if len(weights) > 1 else 0):
-                other[n] = mean + _line(weights, waves, 1, point, n)
+                other[n] = mean
+            for line in range(1, len(weights)):
+                for n in range(hop):
+                    other[n] += _line(weights, waves, line, point, n)
             ss = sr = rr = rrrr = srr = srrr = np.float32(0)
             for n in range(hop):
                 s = tone[n]

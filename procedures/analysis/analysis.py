@@ -202,7 +202,8 @@ class Analysis:
         self.data.add_data(*taken)
         alone = _alone(frame.body, variance > 0, levels), _alone(pilots, pilots.lit, levels)
         self.window.add(
-            DataFrame(*taken, *alone, self._played_before), self.corrections.likely_scatter
+            DataFrame(*taken, *alone, record.lane, self._played_before),
+            self.corrections.likely_scatter,
         )
         self._played_before = self.played
         self.watch.loss(self.window.loss_change_db)

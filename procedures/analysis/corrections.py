@@ -7,6 +7,7 @@ from calibration.estimation.channel import Ratios
 from calibration.estimation.response import Response
 from calibration.estimation.shot_scatter import ShotScatter
 from calibration.modem.receiver import Findings
+from procedures.bench.layout import powers
 from procedures.records import Kind, Record, Setup
 
 # A fault is named once it stands this many standard errors high, or is this unlikely by chance.
@@ -84,7 +85,12 @@ class Corrections:
         """The LO's intensity noise over its shot noise, as stated or measured, and its error."""
         detector = self._bench.detector
         if detector.intensity_noise is None:
-            return self._intensity_noise
+            ratio, stderr = self._intensity_noise
+            # The tone that gave the LO's power was compressed by its own load, which was half of
+            # that which it has in a frame. That passed for intensity noise.
+            levels = powers(self._bench)
+            share = levels.phase_tone / (levels.phase_tone + levels.clock_tone + 1) / 2
+            return ratio - bool(ratio) * (1 + ratio) * share * self.gain_loss, stderr
         return detector.intensity_noise, detector.intensity_noise_stderr
 
     @property

@@ -1,8 +1,9 @@
 """The latest frames of a link, since it last changed."""
 
+import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +29,15 @@ class DataFrame:
     dark: NoiseSpectrum
     alone: Ratios
     pilots_alone: Ratios
+    lane: int
     played_before: int  # frames of any kind up to the data frame before this one
+
+    @functools.cached_property
+    def by_lane(self) -> Ratios:
+        """The frame's estimates with columns for each lane, so that x is compared with x alone."""
+        both = Ratios(*(np.tile(values, 2) for values in vars(self.alone).values()))
+        is_own = np.repeat(np.arange(2) == self.lane, self.variance.size)
+        return replace(both, symbols=both.symbols * is_own)
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class Window:
         self._reference: list[Ratios] = []
         self._since_pilots: list[Ratios] = []
         self._lost = 0
-        self._spread = Spread()
+        self._spreads = Spread(), Spread()  # homodyne's x and p differ by the modulator's arms
         self.is_whole = True  # no data frame has left it
         self.changes = 0
         self.noise_has_changed = False  # since the last pilots
@@ -57,7 +66,10 @@ class Window:
     @property
     def change(self) -> tuple[float, float] | None:
         """Over all frames: the rms of gain and noise, if the link has changed."""
-        return self._spread.rms if self.changes or self._spread.wanders else None
+        if not (self.changes or any(spread.wanders for spread in self._spreads)):
+            return None
+        of_gain, of_noise = np.max([spread.rms for spread in self._spreads], axis=0).tolist()
+        return of_gain, of_noise
 
     def add_shot(self, spectrum: NoiseSpectrum, time_s: float) -> None:
         # Without frames, as while the lock is lost, only the latest records can be of use.
@@ -78,9 +90,9 @@ class Window:
         """`scatter` is the relative error of one frame's unit, beyond its counting error."""
         earlier, self._lost = self.frames, 0
         self._items.append(frame)
-        self._spread.add(frame.alone.pooled(frame.variance > 0))
+        self._spreads[frame.lane].add(frame.alone.pooled(frame.variance > 0))
         self._since_pilots = [*self._since_pilots[1 - _PILOT_FRAMES :], frame.pilots_alone]
-        each = [f.alone for f in (*earlier, frame)]
+        each = [f.by_lane for f in (*earlier, frame)]
         of_gain = Series.gains(each, scatter).changed_at()
         of_noise = Series.noises(each, scatter).changed_at()
         self.changes += bool(of_gain or of_noise)
@@ -107,6 +119,8 @@ class Window:
             return
         steps = Series.gains([*self._reference, *now], scatter).steps()
         after, before, sureness = (part[len(self._reference) - 1] for part in steps)
+        if not before.any():  # no sub-channel was in use both then and now
+            return
         is_sure = sureness > 1 and before.sum() > 0
         ratio = max(after.sum() / before.sum(), 1e-6) if is_sure else 1.0
         self.loss_change_db = -10 * math.log10(ratio)

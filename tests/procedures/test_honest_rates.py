@@ -97,7 +97,9 @@ def test_a_link_that_surely_has_no_key_asks_for_no_more_frames(tmp_path):
 
 
 def test_homodyne_has_no_finite_size_rate(tmp_path):
-    result = run(quick_bench(CLEAR | {"receiver.kind": "homodyne"}), tmp_path / "run.h5", seed=2)
+    settings = {"receiver.kind": "homodyne", "simulation.iq_gain_error": 0.04}
+    result = run(quick_bench(CLEAR | settings), tmp_path / "run.h5", seed=2)
+    assert not result.link_changed  # though x and p differ
     assert min(result.homodyne.x_frames, result.homodyne.p_frames) > 0
     assert result.finite_key_rate_bps == 0 < result.key_rate_low_bps
     assert warned(result, "one basis", "projection")

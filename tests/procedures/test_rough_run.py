@@ -96,6 +96,12 @@ def test_one_group_does_not_pass_for_a_measured_response(tmp_path):
     assert warned(result, "transmitter.response_groups")
 
 
+def test_a_strong_tone_with_a_carrier_and_an_image_is_no_compression(tmp_path):
+    leaky = {"simulation.extinction_db": 35, "simulation.iq_gain_error": 0.04}
+    result, _ = measured(tmp_path, leaky | {"transmitter.phase_tone_db": 22})
+    assert abs(result.imperfections.compression) < 3 * result.imperfections.compression_stderr
+
+
 def test_a_broad_carrier_is_no_spur(tmp_path):
     assert measured(tmp_path, {"simulation.linewidth_hz": 1e5})[0].spurs == ()
 
