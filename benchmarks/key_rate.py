@@ -41,7 +41,8 @@ def main():
         result = measure({"simulation.loss_db": loss_db})
         print(
             f"{loss_db} dB: excess noise {result.excess_noise:.3f} +- "
-            f"{result.excess_noise_stderr:.3f}, {rate(result)}, finite size "
+            f"{result.excess_noise_stderr:.3f}, {rate(result)}, low end "
+            f"{result.key_rate_low_bps / 1e6:.2f}, frames to resolve {result.frames_to_resolve}, finite size "
             f"{result.finite_key_rate_bps / 1e6:.2f}"
         )
     for variance in (2.5, 5, 10, 20):

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.security.key_rate import Protocol
 
-_POINTS, _ZOOMS = 5, 8
+_POINTS, _ZOOMS = 5, 14
 # Over a smaller relative range chi_BE is a straight line, and its ends will do.
 _NARROW = 0.004
 

@@ -20,7 +20,7 @@ def why_no_finite_key(analysis: Analysis) -> str | None:
 
 def assumptions(analysis: Analysis) -> tuple[str, ...]:
     setup, bench = analysis.setup, analysis.setup.bench
-    found = ["The attacks are collective, and spare the tones, the LO and the calibration."]
+    found = ["Eavesdropping is collective, and spares the tones, the LO and the calibration."]
     if bench.security.trusted_detector:
         found.append("The detector's loss and noise are out of an eavesdropper's reach.")
     if bench.receiver.kind == "rf-heterodyne":

@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 from pathlib import Path
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ from scipy import io, signal
 from instruments import catalog
 from labapp.charts.catalog import CHARTS
 from procedures import InputError, open_capture, reprocess
-from procedures.analysis import key
 from procedures.analysis.trail import Trail
 from procedures.offline.importing import import_traces
 from procedures.offline.reprocessing import Replay
@@ -115,7 +113,7 @@ def test_a_channel_is_picked_by_name(bench, traces, load):
     both = {kind: np.r_[np.zeros_like(volts), volts] for kind, volts in traces.items()}
     result = load(bench, both, channels=["2"])
     assert_true(result)
-    assert [text[:30] for text in result.warnings] == ["The transmitter's response was"]
+    assert result.warnings == load(bench, traces).warnings
     for names, message in (([], "'1', '2'.*--channel"), (["3"], "no channel '3'"), ("12", "once")):
         with pytest.raises(InputError, match=message):
             load(bench, both, channels=names)
@@ -188,20 +186,8 @@ def test_each_whole_frame_of_a_loop_is_found_once(bench, traces, load, start, fr
     result = load(bench, traces | {"signal": bench.record("signal", 0, frames, start)})
     assert_true(result)
     assert result.frames == whole
-    assert warned(result, "repeat one waveform") == (whole > 1)
-
-
-def test_repeats_are_not_fresh_symbols(bench, traces, load, monkeypatch):
-    spies = {name: Mock(wraps=getattr(key, name)) for name in ("Pool", "privacy_penalty")}
-    for name, spy in spies.items():
-        monkeypatch.setattr(key, name, spy)
-    load(bench, traces | {"signal": bench.record("signal", 0, 3.1)})
-    frame = read_waveform(bench.waveform)
-    values = 2 * frame.plan.data_symbols * frame.plan.subcarriers
-    assert spies["Pool"].call_args.kwargs["values"].sum() == pytest.approx(values)
-    assert spies["privacy_penalty"].call_args.args[0] == pytest.approx(
-        (1 - frame.bench.security.disclosed_fraction) * values
-    )
+    assert warned(result, "repeat one waveform")
+    assert result.finite_key_rate_bps == 0
 
 
 def test_rates_that_differ_are_refused(tmp_path, bench, traces, load):
@@ -215,7 +201,7 @@ def test_ranges_that_differ_are_pointed_out(tmp_path, bench, traces, load, shot_
     files = {kind: isf(tmp_path / kind, traces[kind], step_v=steps[kind]) for kind in KINDS[1:]}
     result = load(bench, files | {"signal": np.rint(traces["signal"] / 5e-4) * 5e-4})
     assert warned(result, "0.4 mV in a shot record and 0.5 mV") == (shot_step_v != 5e-4)
-    assert len(result.warnings) == 1 + (shot_step_v != 5e-4)
+    assert len(result.warnings) == len(load(bench, traces).warnings) + (shot_step_v != 5e-4)
     assert reprocess(result.capture).warnings == result.warnings
 
 

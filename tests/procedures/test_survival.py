@@ -225,7 +225,11 @@ def test_a_flipped_bit_anywhere_is_noticed_or_harmless(copy):
             continue
         assert offset not in settings
         notes = [*result.warnings, *(rejection.reason for rejection in result.rejections)]
-        assert numbers(result) == whole or any("damaged" in n or "cut off" in n for n in notes)
+        # Format 1 says only in its log that it was seeded. Without that, it is still not secret.
+        assert result.seeded is not False
+        assert numbers(result) | {"seeded": True} == whole or any(
+            "damaged" in n or "cut off" in n for n in notes
+        )
         outcomes.add("read")
     assert outcomes == {"refused", "read"}
 
