@@ -73,8 +73,8 @@ def main():
 
     def feed():
         view = window.view
-        if view.result is runner.trail.view.result and not window.docks.stale(view):
-            runner.trail.view = next(supply)
+        if view.result is runner.history.view.result and not window.docks.stale(view):
+            runner.history.view = next(supply)
             drawn[0] += 1
             if drawn[0] % (UPDATES // 10) == 0:
                 memory.append(psutil.Process().memory_info().rss / 1e6)

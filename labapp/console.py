@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from procedures.formats.plain import plain
+from procedures.formats.json_values import plain
 
 if TYPE_CHECKING:
     from procedures.base import BenchProcedure

@@ -15,7 +15,7 @@ from labapp.wording import (
     systematic_rows,
     user_rows,
 )
-from procedures.analysis.trail import View
+from procedures.analysis.history import View
 from procedures.bench.model import Bench
 from procedures.bench.template import flat_settings
 from procedures.capture.reader import Capture

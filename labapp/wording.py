@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from procedures.analysis.alarms import ranges
 from procedures.analysis.result import Alarm, CodewordSummary, Result, Subchannel, Systematic
-from procedures.analysis.watch import ranges
 
 if TYPE_CHECKING:
     from procedures.checking import Finding

@@ -18,10 +18,10 @@ from procedures.acquisition.steps import Steps
 from procedures.acquisition.transmitter_response import calibrate_transmitter
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
+from procedures.analysis.history import History
 from procedures.analysis.key import allocation
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
-from procedures.analysis.trail import Trail
 from procedures.base import COMPILING, BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
@@ -53,7 +53,7 @@ class RecordingProcedure(BenchProcedure):
         self.result: Result | None = None
         self.expected_records = 1
         self.codebooks = codebooks_of(bench)
-        self.trail: Trail | None = None  # set by a display that wants to follow
+        self.history: History | None = None  # set by a display that wants to follow
         self._unlogged: list[tuple[str, dict[str, object]]] = []
         self._variance = np.zeros(self.plan.subcarriers)
         self._compose: Callable[[], Sent] | None = None  # of data frames, for this selection
@@ -68,8 +68,8 @@ class RecordingProcedure(BenchProcedure):
 
     def open_capture(self, setup: Setup, path: Path) -> None:
         setup = dataclasses.replace(setup, codebooks=self.codebooks, seeded=self.seed is not None)
-        if self.trail:
-            self.trail.is_recent = self.shows_recent
+        if self.history:
+            self.history.is_recent = self.shows_recent
         self.analysis = Analysis(setup)
         self.capture = CaptureWriter(path, setup)
         self.log(
@@ -92,9 +92,9 @@ class RecordingProcedure(BenchProcedure):
         reception = self.analysis.front_end.receive(record)
         self.capture.append(record, reception)
         rejection = self.analysis.add(record, reception)
-        if self.trail:
-            self.trail.add(self.analysis, record, reception, rejection)
-            self.trail.publish(self.analysis)
+        if self.history:
+            self.history.add(self.analysis, record, reception, rejection)
+            self.history.publish(self.analysis)
         self._trim_lo_phase(record, reception)
         if record.kind.is_frame:
             self._has_lock = reception.lock is not None
@@ -166,8 +166,8 @@ class RecordingProcedure(BenchProcedure):
         self.report("Setting the scope's range")
         range_v, darks = self.range_and_darks(steps)
         self.log("range", range_v=range_v)
-        if self.trail:
-            self.trail.range_v = range_v
+        if self.history:
+            self.history.range_v = range_v
         self.report("Dark noise")
         for dark in darks:
             self.keep_noise(dark)

@@ -20,7 +20,7 @@ from procedures.calibration_run import CalibrationRun
 from procedures.capture.reader import open_capture
 from procedures.errors import InputError, RunError
 from procedures.formats.files import check_new
-from procedures.formats.own_files import free_name, read_manifest, replace, replace_table
+from procedures.formats.state_files import free_name, read_manifest, replace, replace_table
 from procedures.offline.reprocessing import reprocess
 
 _FORMAT = "labapp sweep 1"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from labapp.charts.model import BLUE, GREEN, ORANGE, RED, Chart, Image, Series, measured, vertical
+from procedures.analysis.history import View
 from procedures.analysis.result import Result
-from procedures.analysis.trail import View
 
 FREQUENCY = "Sub-channel frequency (MHz)"
 _WAITING = Chart("No frame has locked yet")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from labapp.charts import band, course, frame
 from labapp.charts.model import Chart
-from procedures.analysis.trail import View
+from procedures.analysis.history import View
 
 GROUPS: tuple[dict[str, Callable[[View], Chart]], ...] = (
     {

@@ -4,7 +4,7 @@ import numpy as np
 
 from calibration.theory.tally import STATISTIC_EDGES
 from labapp.charts.model import BLUE, GREEN, ORANGE, RED, Chart, Series, measured, vertical
-from procedures.analysis.trail import FrameRow, View
+from procedures.analysis.history import FrameRow, View
 
 _NO_CODEWORDS = Chart("No codewords: set detection.mode to collective")
 _MOST_BARS = 60

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from labapp.charts.model import BLUE, GREEN, GREY, ORANGE, RED, Chart, Image, Series, vertical
-from procedures.analysis.look import Symbols
-from procedures.analysis.trail import View
+from procedures.analysis.history import View
+from procedures.analysis.record_view import Symbols
 
 _DENSITY_BINS = 41
 _NO_UNIT = Chart("Bob's values need a dark record for their unit")

@@ -9,7 +9,7 @@ from labapp.commands.options import BenchFile, Json, Settings
 from procedures.errors import InputError
 
 if TYPE_CHECKING:
-    from procedures.analysis.trail import View
+    from procedures.analysis.history import View
     from procedures.capture.reader import Capture
 
 CaptureFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="A capture.")]
@@ -88,9 +88,9 @@ def export(
     import dataclasses
 
     from labapp import console
+    from procedures.analysis.history import FrameRow
     from procedures.analysis.result import Subchannel
     from procedures.analysis.result_table import csv_bytes
-    from procedures.analysis.trail import FrameRow
     from procedures.capture.reader import open_capture
     from procedures.formats.files import check_new, create
 

@@ -10,7 +10,7 @@ from labapp.charts.catalog import CHARTS, GROUPS
 from labapp.dashboard.plot import Plot
 from labapp.dashboard.widgets import Table
 from labapp.wording import user_rows
-from procedures.analysis.trail import View
+from procedures.analysis.history import View
 
 
 class Docks(QtWidgets.QMainWindow):

@@ -4,8 +4,8 @@ from PyQt5 import QtCore, QtWidgets
 
 from labapp.dashboard.widgets import Label, tooltip
 from labapp.wording import NOT_MEASURED, NOT_RESOLVED, bit_rate, key_rate, with_error
+from procedures.analysis.history import View
 from procedures.analysis.result import Result
-from procedures.analysis.trail import View
 
 # Good is blue, which nobody takes for the red of bad.
 _GROUNDS = {True: "#005a8f", False: "#b83c00", None: "#555555"}

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from procedures.analysis.trail import Trail
+from procedures.analysis.history import History
 from procedures.base import BenchProcedure, MakeSafe, Running
 from procedures.bench.limits import check_bench
 from procedures.bench.model import Bench
@@ -68,7 +68,7 @@ class Runner:
         self.waiting: deque[Job] = deque()
         self.job: Job | None = None
         self.procedure: BenchProcedure | None = None  # the running one, or the last
-        self.trail = Trail()
+        self.history = History()
         self.held = False
         self.unsafe = ""
         self._running: Running | None = None
@@ -117,7 +117,7 @@ class Runner:
             self._complain(error)
             return
         if isinstance(procedure, RecordingProcedure):
-            procedure.trail = self.trail = Trail(_HISTORY_FRAMES)
+            procedure.history = self.history = History(_HISTORY_FRAMES)
         self.job, self.procedure, self._started_s = job, procedure, time.monotonic()
         self._running = Running(procedure)
 

@@ -20,7 +20,7 @@ from labapp.dashboard.prompt import Prompt
 from labapp.dashboard.runner import Runner
 from labapp.dashboard.widgets import Label, Table, button
 from labapp.wording import finding_rows, instrument_rows, notice_rows, result_rows
-from procedures.analysis.trail import View
+from procedures.analysis.history import View
 from procedures.bench.loading import load_bench
 from procedures.bench.model import Bench
 from procedures.bench.template import bench_toml
@@ -216,8 +216,8 @@ class Window(QtWidgets.QMainWindow):
             viewer.error, viewer.fraction = None, 1.0
         for part in (self.controls, self.prompt, self.bar, self.browser):
             part.refresh()
-        view = (viewer or runner.trail).view
-        is_live = runner.is_busy and getattr(runner.procedure, "trail", None) is not None
+        view = (viewer or runner.history).view
+        is_live = runner.is_busy and getattr(runner.procedure, "history", None) is not None
         state = view, self.subchannel.value(), bool(viewer) or is_live, self.aligning.isChecked()
         if self._shown is None or self._shown[0] is not view or self._shown[1:] != state[1:]:
             self._shown, self.view = state, dataclasses.replace(view, subchannel=state[1])

@@ -12,16 +12,16 @@ from calibration.estimation.moments import Moments
 from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.trace import Rejected
 from calibration.theory.tally import Tally, count_errors
-from procedures.analysis.account import Account
 from procedures.analysis.adaptation import Adaptation
+from procedures.analysis.adc_steps import AdcSteps
+from procedures.analysis.alarms import AlarmKeeper
 from procedures.analysis.corrections import Corrections
 from procedures.analysis.frame import Frame
 from procedures.analysis.front_end import FrontEnd
 from procedures.analysis.result import Rejection
+from procedures.analysis.running_estimate import RunningEstimate
 from procedures.analysis.span import Span
 from procedures.analysis.spur_list import Subtracted
-from procedures.analysis.steps import Steps
-from procedures.analysis.watch import Watch
 from procedures.analysis.window import DataFrame, Window
 from procedures.bench.users import groups_of, users_of
 from procedures.records import Kind, Reception, Record, Sent, Setup
@@ -37,9 +37,9 @@ class Analysis:
         self.setup = setup
         self.front_end = FrontEnd(setup)
         count = setup.plan.subcarriers
-        self.pilots, self.data = Account(count), Account(count)
-        self.pilot_phase = Account(count)  # the latest run of pilot frames
-        self.watch = Watch(setup.bench.monitor)
+        self.pilots, self.data = RunningEstimate(count), RunningEstimate(count)
+        self.pilot_phase = RunningEstimate(count)  # the latest run of pilot frames
+        self.watch = AlarmKeeper(setup.bench.monitor)
         self.allan = Allan()
         self.shot_times_s: list[float] = []  # the first and the last
         self.shot_records = self.played = 0
@@ -55,7 +55,7 @@ class Analysis:
         self.shot: NoiseSpectrum | None = None
         # An import may come without dark records. One whose dark records are bad is at fault.
         self.lacks_dark = setup.origin == "import"
-        self.steps = Steps()
+        self.steps = AdcSteps()
         self.single = [SingleDetection() for _ in self.users]
         self.tallies = [Tally() for _ in self.users]
         self.records = self.samples = self.frames = self.frames_rejected = self.locked = 0
@@ -173,7 +173,7 @@ class Analysis:
         self.adaptation.add(frame, is_pilot_frame, is_pilot_frame and not self._in_pilot_phase)
         if is_pilot_frame:
             if not self._in_pilot_phase:
-                self.pilot_phase = Account(pilots.lit.size)
+                self.pilot_phase = RunningEstimate(pilots.lit.size)
                 self.pilot_phase.ledger.add_shot(self.shot, self.shot_times_s[-1])
             self.pilot_phase.add(pilots, pilots.lit, record.time_s, read, floor)
             self.latest_ratios = self.corrections.corrected(_alone(pilots, pilots.lit, levels))
@@ -232,7 +232,11 @@ class Analysis:
         return ratios.estimate(gain, 0.0, noise_error=scatter).excess_noise
 
     def _span(
-        self, pilots: Account, data: Account, played: int, change: tuple[float, float] | None = None
+        self,
+        pilots: RunningEstimate,
+        data: RunningEstimate,
+        played: int,
+        change: tuple[float, float] | None = None,
     ) -> Span:
         bench, accounts = self.setup.bench, (pilots, data)
         return Span(bench, self.corrections, accounts, played, self.lacks_dark, change)
@@ -253,7 +257,7 @@ class Analysis:
     def pilot_span(self) -> Span:
         """Return the latest pilot phase alone; without one, the frames' own pilots."""
         pilots = self.pilot_phase if self.pilot_phase.frames else self.pilots
-        return self._span(pilots, Account(self.setup.plan.subcarriers), 0)
+        return self._span(pilots, RunningEstimate(self.setup.plan.subcarriers), 0)
 
     def select(self) -> np.ndarray:
         """Return the mask of the sub-channels that are to carry data.

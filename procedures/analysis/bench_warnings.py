@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
+from procedures.analysis.alarms import ranges
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.corrections import UNLIKELY
 from procedures.analysis.result import Result
-from procedures.analysis.watch import ranges
 
 _NAMED_SPURS = 4
 _DITHER_HZ = 1e5

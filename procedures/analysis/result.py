@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from procedures.formats.plain import plain
+from procedures.formats.json_values import plain
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from procedures.analysis.result import Result
-from procedures.formats.plain import plain
+from procedures.formats.json_values import plain
 
 Row = dict[str, object]
 

@@ -7,8 +7,8 @@ import numpy as np
 from calibration.estimation.channel import ChannelEstimate, Level, Measured, Ratios
 from calibration.estimation.noisy_bands import noise_above_floor
 from calibration.estimation.spoilt import hidden_lines
-from procedures.analysis.account import Account
 from procedures.analysis.corrections import Corrections, Doubt
+from procedures.analysis.running_estimate import RunningEstimate
 from procedures.analysis.spur_list import Spoilt
 from procedures.bench.model import Bench
 from procedures.bench.users import users_of
@@ -21,7 +21,7 @@ class Span:
         self,
         bench: Bench,
         corrections: Corrections,
-        accounts: tuple[Account, Account],
+        accounts: tuple[RunningEstimate, RunningEstimate],
         played: int,
         lacks_dark: bool,
         change: tuple[float, float] | None = None,
@@ -56,7 +56,7 @@ class Span:
         self.gain_error = math.hypot(*(doubt.gain for doubt in self.doubts))
         self.noise_error = math.hypot(*(doubt.noise for doubt in self.doubts))
 
-    def _find_spoilt(self, accounts: tuple[Account, Account]) -> Spoilt:
+    def _find_spoilt(self, accounts: tuple[RunningEstimate, RunningEstimate]) -> Spoilt:
         units = []
         for shot, dark in (account.ledger.levels() for account in accounts if account.frames):
             # A line in the dark records matters as far as it changes the unit.

@@ -11,7 +11,7 @@ from calibration.estimation.changes import Series, Spread, has_fallen
 from calibration.estimation.channel import Ratios
 from calibration.estimation.moments import Moments
 from calibration.modem.demodulator import NoiseReader, NoiseSpectrum
-from procedures.analysis.account import Account
+from procedures.analysis.running_estimate import RunningEstimate
 
 _REFERENCE_FRAMES = 8
 _PILOT_FRAMES = 8  # whose own pilots watch the sub-channels that carry no data
@@ -134,8 +134,8 @@ class Window:
             has_fallen(self._since_pilots, pilots, stretch) for stretch in stretches
         )
 
-    def account(self, subchannels: int) -> Account:
-        account = Account(subchannels)
+    def account(self, subchannels: int) -> RunningEstimate:
+        account = RunningEstimate(subchannels)
         for item in self._items:
             if isinstance(item, _Shot):
                 account.ledger.add_shot(item.spectrum, item.time_s)

@@ -21,7 +21,7 @@ from procedures.capture import layout
 from procedures.capture.chunks import write_chunk
 from procedures.errors import InputError, RunError
 from procedures.formats.files import create
-from procedures.formats.plain import plain
+from procedures.formats.json_values import plain
 from procedures.records import Kind, Reception, Record, Setup
 
 _SPARE_BYTES = 2**24

@@ -13,6 +13,7 @@ from calibration.estimation.detector import Spectrum
 from calibration.estimation.intensity_fit import MIN_POWER_RATIO, POWER_ERROR, fit_intensity
 from calibration.modem.frame import FramePlan
 from calibration.modem.trace import Rejected
+from procedures.analysis.adc_steps import adc_step
 from procedures.analysis.detector_result import (
     DetectorResult,
     check_power_error,
@@ -21,7 +22,6 @@ from procedures.analysis.detector_result import (
     unusable,
     with_intensity,
 )
-from procedures.analysis.steps import adc_step
 from procedures.bench.layout import frame_plan
 from procedures.bench.model import Bench
 from procedures.errors import InputError

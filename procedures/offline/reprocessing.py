@@ -7,9 +7,9 @@ from pathlib import Path
 
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import Frame
+from procedures.analysis.history import History
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
-from procedures.analysis.trail import Trail
 from procedures.bench.layout import check_scope_rate
 from procedures.bench.loading import Overrides, all_keys, load_bench, parse_settings, with_settings
 from procedures.capture.reader import Capture, DamagedRecord, open_capture
@@ -67,7 +67,7 @@ class Replay:
     """Feeds a capture's records to an analysis, in order."""
 
     def __init__(
-        self, capture: Capture, settings: Overrides = (), trail: Trail | None = None
+        self, capture: Capture, settings: Overrides = (), history: History | None = None
     ) -> None:
         changed = parse_settings(settings)
         check_changeable(changed, ANALYSIS_SETTINGS, "the data were taken")
@@ -78,7 +78,7 @@ class Replay:
         setup = dataclasses.replace(capture.setup, bench=bench)
         if "receiver.beat_search_hz" in changed:
             check_scope_rate(bench, setup.plan, setup.sample_rate_hz, "The capture's sample rate")
-        self.capture, self.trail = capture, trail
+        self.capture, self.history = capture, history
         self.analysis = Analysis(setup, any(key.startswith("selection.") for key in changed))
 
     def receive(self, number: int) -> tuple[Record, Reception]:
@@ -106,8 +106,8 @@ class Replay:
         ) as work:
             for record, reception, frame in work:
                 rejection = analysis.add(record, reception, frame)
-                if self.trail:
-                    self.trail.add(analysis, record, reception, rejection)
+                if self.history:
+                    self.history.add(analysis, record, reception, rejection)
                 progress(analysis.records / total)
 
     def result(self) -> Result:

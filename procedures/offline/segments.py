@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.modem.trace import Trace
-from procedures.analysis.steps import SPREAD_CODES
+from procedures.analysis.adc_steps import SPREAD_CODES
 from procedures.errors import InputError
 from procedures.formats.scope_files.opening import naming, open_recording
 from procedures.formats.scope_files.recording import Channel

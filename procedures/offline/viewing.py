@@ -9,9 +9,9 @@ from pathlib import Path
 
 from calibration.modem.trace import Rejected
 from procedures.analysis.frame import Frame
-from procedures.analysis.look import Look, look_at
+from procedures.analysis.history import History, View
+from procedures.analysis.record_view import RecordView, look_at
 from procedures.analysis.result import Result
-from procedures.analysis.trail import Trail, View
 from procedures.bench.loading import Overrides
 from procedures.bench.model import Bench
 from procedures.capture.reader import Capture, open_capture
@@ -21,28 +21,28 @@ from procedures.offline.reprocessing import Replay, reprocess
 _REFRESH_S = 0.25
 
 
-def _replay(capture: Capture, settings: Overrides) -> tuple[Replay, Trail]:
-    trail = Trail()
-    return Replay(capture, settings, trail), trail
+def _replay(capture: Capture, settings: Overrides) -> tuple[Replay, History]:
+    history = History()
+    return Replay(capture, settings, history), history
 
 
-def _publish(replay: Replay, trail: Trail) -> View:
-    if math.isnan(trail.range_v):
+def _publish(replay: Replay, history: History) -> View:
+    if math.isnan(history.range_v):
         range_v = replay.capture.last_event("range").get("range_v")
-        trail.range_v = range_v if isinstance(range_v, float) else math.nan
-    return trail.publish(replay.analysis, replay.result())
+        history.range_v = range_v if isinstance(range_v, float) else math.nan
+    return history.publish(replay.analysis, replay.result())
 
 
 def view_of(
     capture: Capture, settings: Overrides = (), progress: Callable[[float], None] = lambda _: None
 ) -> View:
     """Analyse a capture, and keep what each frame showed."""
-    replay, trail = _replay(capture, settings)
+    replay, history = _replay(capture, settings)
     replay.advance(progress)
-    return _publish(replay, trail)
+    return _publish(replay, history)
 
 
-def _look(replay: Replay, number: int) -> Look:
+def _look(replay: Replay, number: int) -> RecordView:
     record, reception = replay.receive(number)
     frame, rejection = None, reception.rejection
     if not rejection:
@@ -94,7 +94,7 @@ class Viewer(threading.Thread):
             self.error = error
 
     def _follow(self, capture: Capture, other: Result | None) -> None:
-        replay, trail = _replay(capture, self._settings)
+        replay, history = _replay(capture, self._settings)
         self.bench = replay.analysis.setup.bench
         published_s, shown = time.monotonic(), None
 
@@ -102,7 +102,7 @@ class Viewer(threading.Thread):
             nonlocal published_s
             self._advance(fraction)
             if time.monotonic() - published_s > _REFRESH_S:
-                self.view = dataclasses.replace(_publish(replay, trail), other=other)
+                self.view = dataclasses.replace(_publish(replay, history), other=other)
                 published_s = time.monotonic()
 
         while not self._stopping:
@@ -111,10 +111,10 @@ class Viewer(threading.Thread):
             if state != shown:
                 if shown is None or state[:2] != shown[:2]:
                     replay.advance(progress)
-                    _publish(replay, trail)
+                    _publish(replay, history)
                     self.instruments = capture.last_event("snapshot").get("instruments", {})
-                frame = trail.view.frame if state[2] is None else _look(replay, state[2])
-                self.view = dataclasses.replace(trail.view, frame=frame, other=other)
+                frame = history.view.frame if state[2] is None else _look(replay, state[2])
+                self.view = dataclasses.replace(history.view, frame=frame, other=other)
                 self.fraction, shown = 1.0, state
             self._wake.wait(_REFRESH_S)
             if capture.status == "running":

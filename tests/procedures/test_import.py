@@ -13,7 +13,7 @@ from scipy import io, signal
 from instruments import catalog
 from labapp.charts.catalog import CHARTS
 from procedures import InputError, open_capture, reprocess
-from procedures.analysis.trail import Trail
+from procedures.analysis.history import History
 from procedures.offline.importing import import_traces
 from procedures.offline.reprocessing import Replay
 from procedures.offline.waveform import export_waveform, read_waveform
@@ -252,9 +252,9 @@ def test_without_a_dark_record_only_the_excess_noise_is_given(cli, bench, traces
     assert "nan" not in cli("reprocess", "c.h5").out
     assert cli("report", "c.h5", "-o", "c.html").status == 0
     with open_capture("c.h5") as capture:
-        replay = Replay(capture, trail=(trail := Trail()))
+        replay = Replay(capture, history=(history := History()))
         replay.advance()
-    view = trail.publish(replay.analysis)
+    view = history.publish(replay.analysis)
     drawn = {name for name, chart in CHARTS.items() if not chart(view).is_empty}
     assert drawn >= {"Spectrum", "Phase", "Excess noise", "Noise history"}
     assert not drawn & {"T", "Gain", "Key rate", "Waterfall", "Phase space", "Alice-Bob"}

@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 from procedures.analysis.result import Result
 from procedures.errors import InputError, RunError
 from procedures.formats.files import check_new, read_text
-from procedures.formats.own_files import MAX_STATE_BYTES, read_manifest, replace, replace_table
+from procedures.formats.state_files import MAX_STATE_BYTES, read_manifest, replace, replace_table
 from procedures.offline.campaign.task import Task, digest_of
 
 _FORMAT = "labapp campaign 1"

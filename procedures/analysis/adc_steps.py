@@ -29,7 +29,7 @@ def adc_step(trace: Trace) -> float:
     return float(gaps[gaps < 1.5 * usual].mean()) * abs(trace.volts_per_code)
 
 
-class Steps:
+class AdcSteps:
     """Each detector's finest and coarsest step, with the kind of record that had it."""
 
     def __init__(self) -> None:
@@ -55,3 +55,6 @@ class Steps:
             for (fine, first), (coarse, second) in self._extremes.values()
             if coarse > _TOLERANCE * fine
         ][:1]
+
+
+Steps = AdcSteps  # its released name

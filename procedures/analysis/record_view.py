@@ -29,7 +29,7 @@ class Symbols:
 
 
 @dataclass(frozen=True)
-class Look:
+class RecordView:
     number: int
     kind: str
     rejection: str
@@ -45,7 +45,7 @@ def look_at(
     reception: Reception,
     rejection: str,
     frame: Frame | None,
-) -> Look:
+) -> RecordView:
     plan, symbols = analysis.setup.plan, None
     spectrum = _spectrum(record.traces[0]) if record.traces else None
     if frame is not None and reception.phase_rad is not None:
@@ -56,7 +56,7 @@ def look_at(
     if not record.traces:
         spectrum = _band_spectrum(analysis, reception)
     levels = tuple(map(_levels, record.traces))
-    return Look(number, record.kind.name.lower(), rejection, spectrum, levels, symbols)
+    return RecordView(number, record.kind.name.lower(), rejection, spectrum, levels, symbols)
 
 
 def _spectrum(trace: Trace) -> Curve | None:
@@ -95,3 +95,6 @@ def _levels(trace: Trace) -> Curve:
     edges = np.arange(codes[0], codes[-1] + 1, width)
     centres = edges + (width - step) / 2 - 2**15
     return centres * trace.volts_per_code + trace.offset_v, np.add.reduceat(counts, edges)
+
+
+Look = RecordView  # its released name

@@ -8,7 +8,7 @@ from calibration.estimation.noise import NoiseLedger
 from calibration.modem.demodulator import NoiseReader, NoiseSpectrum
 
 
-class Account:
+class RunningEstimate:
     """Pilots and data keep separate accounts: an eavesdropper can treat them differently."""
 
     def __init__(self, subchannels: int) -> None:
@@ -47,3 +47,6 @@ class Account:
 
     def ratios(self) -> Ratios:
         return Ratios.of(self.sums, *self.ledger.levels())
+
+
+Account = RunningEstimate  # its released name

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.theory.tally import Tally
 from procedures.analysis.analysis import Analysis
-from procedures.analysis.look import Curve, Look, look_at
+from procedures.analysis.record_view import Curve, RecordView, look_at
 from procedures.analysis.result import Result
 from procedures.analysis.summary import channel_values, summarise
 from procedures.records import Reception, Record
@@ -41,7 +41,7 @@ class View:
     """All that a display draws. It never changes, so any thread may read it."""
 
     result: Result | None = None
-    frame: Look | None = None
+    frame: RecordView | None = None
     noise: dict[str, Curve] = field(default_factory=dict)  # the dark and the shot spectrum
     range_v: float = math.nan
     rows: tuple[FrameRow, ...] = ()
@@ -51,7 +51,7 @@ class View:
     subchannel: int = 0
 
 
-class Trail:
+class History:
     def __init__(self, frames: int | None = None) -> None:
         """Keep the rows of the last `frames`, or of all."""
         self.view = View()
@@ -60,7 +60,7 @@ class Trail:
         self.rows: deque[FrameRow] = deque(maxlen=frames)
         self._waterfall: deque[np.ndarray] = deque(maxlen=_WATERFALL_FRAMES)
         self._noise: dict[str, Curve] = {}
-        self._frame: Look | None = None
+        self._frame: RecordView | None = None
 
     def add(self, analysis: Analysis, record: Record, reception: Reception, rejection: str) -> None:
         """Note the record that the analysis has just taken in."""
@@ -100,3 +100,6 @@ class Trail:
             statistic=tally.histogram if tally.blocks else None,
         )
         return self.view
+
+
+Trail = History  # its released name

@@ -23,7 +23,7 @@ def ranges(indices: Iterable[int]) -> str:
     return ", ".join(f"{s[0]}-{s[-1]}" if len(s) > 1 else str(s[0]) for s in spans)
 
 
-class Watch:
+class AlarmKeeper:
     """An alarm is raised once, and stays active until its cause has gone."""
 
     def __init__(self, limits: Monitor) -> None:
@@ -111,3 +111,6 @@ def _noise_message(noisy: np.ndarray, level: float) -> str:
         f"The excess noise is {level:.2f} SNU on {where}; check for pickup, other light in the "
         "fibre, and the bias. An intercept-resend attack adds 2 SNU."
     )
+
+
+Watch = AlarmKeeper  # its released name
