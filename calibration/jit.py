@@ -5,16 +5,38 @@ module. Kernels are serial and release the GIL: numba's own thread pools abort t
 two threads enter them at once.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 _OPTIONS = {"fastmath": _FASTMATH, "error_model": "numpy"}
+
+
+class _Listener(event.Listener):
+    def __init__(self, tell: Callable[[], None]) -> None:
+        self._tell: Callable[[], None] | None = tell
+
+    def on_start(self, _: object) -> None:
+        tell, self._tell = self._tell, None
+        if tell:
+            tell()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def if_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` once if any kernel has to be compiled, and not just loaded from its cache."""
+    with event.install_listener("numba:compile", _Listener(tell)):
+        yield
 
 
 def _cached(function: Function, nogil: bool) -> Function:

@@ -1,6 +1,7 @@
 """The `labapp` command. Commands import what they need when they run, so that help is quick."""
 
 import contextlib
+import ctypes
 import os
 import signal
 import sys
@@ -9,6 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from instruments.errors import InstrumentError
+from labapp import deferred
 from labapp.commands import (
     bench,
     bias,
@@ -18,11 +20,13 @@ from labapp.commands import (
     keyrate,
     monitor,
     offline,
+    procedure,
     recover,
     reprocess,
     sweep,
     verify,
 )
+from labapp.console import printable
 from procedures.errors import Aborted, InputError, RunError
 
 _M_ARENA_MAX = -8
@@ -39,6 +43,7 @@ for _command in (
     bench.run,
     monitor.monitor,
     sweep.sweep,
+    procedure.procedure,
     detector.detector,
     bias.bias,
     bench.init,
@@ -64,9 +69,7 @@ for _command in (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib import metadata
-
-        print(f"labapp {metadata.version('labapp')}")
+        print(f"labapp {deferred.metadata.version('labapp')}")
         raise typer.Exit
 
 
@@ -80,7 +83,6 @@ def _options(
 
 
 def _fail(message: object, status: int) -> NoReturn:
-    from labapp.console import printable
 
     print(printable(f"Error: {message}"), file=sys.stderr)
     sys.exit(status)
@@ -89,8 +91,6 @@ def _fail(message: object, status: int) -> NoReturn:
 def _share_one_heap() -> None:
     """glibc gives each thread a heap, and each heap would keep room for a whole frame."""
     if sys.platform == "linux":
-        import ctypes
-
         with contextlib.suppress(AttributeError):  # another C library
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 

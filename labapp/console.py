@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from labapp import deferred
 from procedures.formats.json_values import plain
 
 if TYPE_CHECKING:
@@ -80,13 +81,14 @@ def print_tree(tree: dict[str, Any], indent: str = "") -> None:
 @contextlib.contextmanager
 def progress(title: str, as_lines: bool = False) -> Iterator[Callable[..., None]]:
     """Yield `advance(fraction, stage)`: a bar on a terminal, and a line per stage in a log."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
-
-    terminal = Console(stderr=True)
-    columns = BarColumn(), TimeRemainingColumn(), TextColumn("{task.description}", markup=False)
+    terminal = deferred.Console(stderr=True)
+    columns = (
+        deferred.BarColumn(),
+        deferred.TimeRemainingColumn(),
+        deferred.TextColumn("{task.description}", markup=False),
+    )
     shown, has_bar = "", terminal.is_terminal and not as_lines
-    with Progress(*columns, console=terminal, transient=True, disable=not has_bar) as bar:
+    with deferred.Progress(*columns, console=terminal, transient=True, disable=not has_bar) as bar:
         task = bar.add_task(printable(title), total=1.0)
 
         def advance(fraction: float, stage: str = title) -> None:
@@ -100,11 +102,10 @@ def progress(title: str, as_lines: bool = False) -> Iterator[Callable[..., None]
 
 
 def perform_with_progress(procedure: "BenchProcedure") -> None:
-    from procedures.base import perform
 
     try:
         with progress("Starting", procedure.bench.needs_operator) as advance:
-            perform(procedure, lambda: advance(procedure.fraction, procedure.stage))
+            deferred.perform(procedure, lambda: advance(procedure.fraction, procedure.stage))
     except KeyboardInterrupt:
         note("Interrupted; the bench is safe.")
         raise

@@ -1,7 +1,6 @@
 """A result in words and rounded numbers. The terminal, the window and the report share them."""
 
 import math
-import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -25,7 +24,6 @@ _DOUBTS = {
     "spurs": "spurs",
     "link_change": "link's change",
 }
-_NOISY = re.compile(r"is ([\d.]+) SNU on sub-channels ([\d, -]+);")
 
 
 def with_error(value: float, stderr: float, unit: str = "") -> str:
@@ -78,6 +76,8 @@ def key_rows(result: Result) -> list[tuple[str, str]]:
         rate += f"; at least {bit_rate(result.key_rate_low_bps)} within 95%"
     elif result.frames_to_resolve:
         rate += f"; about {result.frames_to_resolve} data frames would settle it"
+    else:
+        rate += " from 0, and more frames would not help"
     if result.no_finite_key_reason:
         rate, finite = f"{rate}; a projection for the link", f"0: {result.no_finite_key_reason}"
     return [
@@ -242,15 +242,11 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
 def alarm_row(alarm: Alarm, result: Result) -> tuple[str, str]:
     if alarm.active:
         return "Alarm", alarm.message
-    if noisy := _NOISY.search(alarm.message):
-        level, where = noisy.groups()
-        spans = [[int(end) for end in span.split("-")] for span in where.split(",")]
-        named = [sub for span in spans for sub in result.subchannels[span[0] : span[-1] + 1]]
-        if not any(sub.selected for sub in named):
-            return "Cleared alarm", (
-                f"Sub-channels {where} had {level} SNU of excess noise, so they were dropped and "
-                "give no key."
-            )
+    if alarm.subchannels and not any(result.subchannels[k].selected for k in alarm.subchannels):
+        return "Cleared alarm", (
+            f"Sub-channels {ranges(alarm.subchannels)} had {alarm.value:.2f} SNU of excess noise, "
+            "so they were dropped and give no key."
+        )
     # Noise that has moved out of sight, with its sub-channels, need not have stopped.
     scope = " It is gone from the sub-channels still in use." * (alarm.kind == "excess_noise")
     return "Cleared alarm", f"At record {alarm.record}: {alarm.message}{scope}"

@@ -2,7 +2,11 @@
 
 import lazy_loader
 
-import calibration.moved  # noqa: F401
+from procedures.shadowing import check_not_shadowed
+
+check_not_shadowed("calibration", "instruments")
+
+import calibration.moved  # noqa: E402, F401
 
 __all__ = [
     "InputError",

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from pymeasure.experiment import Procedure, Results, Worker
 
+from calibration.jit import if_compiling
 from instruments.errors import InstrumentError, LinkError
 from instruments.roles import Snapshot
 from procedures.acquisition.operator import Desk, terminal
@@ -22,7 +23,7 @@ from procedures.bench.loading import with_settings
 from procedures.bench.model import Bench
 from procedures.errors import Aborted, InputError, RunError
 
-COMPILING = "Compiling kernels (slow only the first time)"
+COMPILING = "Compiling the signal processing, which takes a minute and happens only once"
 _POLL_S = 0.05
 _PATIENCE_S, _LAST_PATIENCE_S = 3600.0, 120.0  # with the operator; the second while ending
 
@@ -46,6 +47,9 @@ class BenchProcedure(Procedure):
         self.desk = Desk()
         self._abort = threading.Event()
         self._is_ending = False
+
+    def check_parameters(self) -> None:
+        """A Parameter that is not set is left to the procedure's own choice."""
 
     def abort(self) -> None:
         """Stop at the next wait or record. Any thread may call this."""
@@ -110,7 +114,6 @@ class BenchProcedure(Procedure):
     def prepare(self) -> None:
         """Do slow work, such as compiling, before any instrument is touched."""
         if self.bench.is_simulated:
-            self.report(COMPILING)
             from instruments.simulated.kernels import compile_all
 
             compile_all()
@@ -123,7 +126,9 @@ class BenchProcedure(Procedure):
 
     def execute(self) -> None:
         try:
-            self.prepare()
+            self.report("Preparing")
+            with if_compiling(lambda: self.report(COMPILING)):
+                self.prepare()
             self.sleep(0)
             self.report("Connecting")
             self.rig = Rig(self.bench, self._ask)

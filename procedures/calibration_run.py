@@ -8,6 +8,7 @@ from procedures.acquisition.steps import Steps
 from procedures.analysis.result import Result
 from procedures.base import perform
 from procedures.bench.layout import record_samples
+from procedures.bench.loading import with_settings
 from procedures.bench.model import Bench
 from procedures.capture.writer import capture_bytes, check_space
 from procedures.recording import RecordingProcedure
@@ -15,9 +16,13 @@ from procedures.records import Setup
 
 
 class CalibrationRun(RecordingProcedure):
-    frames = IntegerParameter("Data frames", minimum=1)
+    frames = IntegerParameter("Data frames", minimum=1, description="as in run.frames")
 
-    def __init__(self, bench: Bench, output: Path, seed: int | None = None) -> None:
+    def __init__(
+        self, bench: Bench, output: Path, seed: int | None = None, frames: int | None = None
+    ) -> None:
+        if frames is not None:
+            bench = with_settings(bench, {"run.frames": frames})
         super().__init__(bench, output, seed)
         self.frames = bench.run.frames
         frames, noise_records = self.frames + bench.pilots.frames, self.frames + 4

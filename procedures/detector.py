@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from pymeasure.experiment import FloatParameter, IntegerParameter
 
 from calibration.estimation.detector import MIN_POWERS, MIN_SPAN_DB, Spectrum, spectrum
 from calibration.estimation.intensity_fit import POWER_ERROR
@@ -33,6 +34,9 @@ _RANGE_TRIES = 6
 class DetectorRun(BenchProcedure):
     """Steps the LO from `min_dbm` to `max_dbm`; without them, over what the limits allow."""
 
+    min_dbm = FloatParameter("Least LO power", "dBm", description="as the laser allows")
+    max_dbm = FloatParameter("Greatest LO power", "dBm", description="as the limits allow")
+    powers = IntegerParameter("Powers", minimum=MIN_POWERS, maximum=MAX_POWERS, default=16)
     DATA_COLUMNS = ("Record", "Power")
 
     def __init__(
@@ -46,7 +50,8 @@ class DetectorRun(BenchProcedure):
     ) -> None:
         super().__init__(bench, seed)
         self.result: DetectorResult | None = None
-        self._asked_dbm, self._count = (min_dbm, max_dbm), powers
+        self.min_dbm, self.max_dbm, self.powers = min_dbm, max_dbm, powers
+        self._asked_dbm = min_dbm, max_dbm
         check_power_error(power_error)
         self._power_error = power_error
         if not MIN_POWERS <= powers <= MAX_POWERS:
@@ -80,7 +85,7 @@ class DetectorRun(BenchProcedure):
                 f"of {MIN_SPAN_DB:g} dB. Widen the span, or step the LO with an attenuator by hand "
                 "and give the table to --from."
             )
-        return np.linspace(first, last, self._count).round() / 100
+        return np.linspace(first, last, self.powers).round() / 100
 
     def measure(self, steps: Steps) -> None:
         laser, scope = steps.rig.lo_laser, self.bench.scope

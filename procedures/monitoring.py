@@ -1,14 +1,18 @@
 """Measuring until stopped: recalibrating when needed, each time into a new capture."""
 
+import contextlib
 import itertools
 from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
 
+from pymeasure.experiment import IntegerParameter
+
 from instruments.errors import InstrumentError, LinkError
 from procedures.acquisition.steps import Steps
-from procedures.analysis.result import Alarm
+from procedures.analysis.result import Alarm, Result
 from procedures.analysis.summary import summarise
+from procedures.base import perform
 from procedures.bench.model import Bench
 from procedures.capture.writer import capture_bytes, check_space
 from procedures.errors import Aborted, InputError, NoLock
@@ -26,6 +30,7 @@ _RANGES, _RANGE_MARGIN = (1, 2, 4, 8), 1.05
 class Monitor(RecordingProcedure):
     """Every capture begins with its own calibration, so each can be reprocessed alone."""
 
+    frame_limit = IntegerParameter("Frames", minimum=1, description="until stopped")
     shows_recent = True
 
     def __init__(
@@ -38,7 +43,7 @@ class Monitor(RecordingProcedure):
             folder.mkdir(exist_ok=True)
         except OSError as error:
             raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
-        self.folder, self._limit = folder, frames
+        self.folder, self.frame_limit = folder, frames
         self.frames = 0
         self.captures: deque[str] = deque(maxlen=_KEPT)
         self.alarms: deque[Alarm] = deque(maxlen=_KEPT)
@@ -53,14 +58,14 @@ class Monitor(RecordingProcedure):
         )
 
     def keep(self, record: Record) -> str:
-        watch = self.analysis.watch
-        before = watch.count
+        alarms = self.analysis.alarms
+        before = alarms.count
         rejection = super().keep(record)
-        for alarm in watch.latest(watch.count - before):
+        for alarm in alarms.latest(alarms.count - before):
             self.log("alarm", **vars(alarm))
             self.alarms.append(alarm)
             self.news.append(alarm)
-        self.fraction = self.frames / self._limit if self._limit else 0.0
+        self.fraction = self.frames / self.frame_limit if self.frame_limit else 0.0
         return rejection
 
     def range_and_darks(self, steps: Steps) -> tuple[float, Iterable[Record]]:
@@ -83,10 +88,13 @@ class Monitor(RecordingProcedure):
     def measure(self, steps: Steps) -> None:
         setup = steps.configure()
         names = (self.folder / f"monitor-{number:05d}.h5" for number in itertools.count(1))
-        while self.frames != self._limit:
+        while self.frames != self.frame_limit:
             self.output = next(name for name in names if not name.exists())
             self._check_space(setup)
+            earlier = self.analysis.estimates.window if self.capture else None
             self.open_capture(setup, self.output)
+            if earlier:
+                self.analysis.estimates.window.take_over(earlier)
             self.captures.append(str(self.output))
             self.calibrate_units(steps)
             if reason := self._follow(steps, setup):
@@ -98,32 +106,44 @@ class Monitor(RecordingProcedure):
 
     def _follow(self, steps: Steps, setup: Setup) -> str:
         """Measure with one calibration; return why another is needed."""
-        limits, watch = self.bench.monitor, self.analysis.watch
+        limits, alarms = self.bench.monitor, self.analysis.alarms
         began_s, rejected, needs_pilots = steps.rig.clock(), 0, True
-        while self.frames != self._limit:
+        while self.frames != self.frame_limit:
             try:
                 if needs_pilots:
                     self.pilot_phase(steps)
                 self.report("Monitoring")
                 # Straight after pilots, the allocation has already heeded the noise.
-                was_noisy = needs_pilots or "excess_noise" in watch.active
+                was_noisy = needs_pilots or "excess_noise" in alarms.active
                 rejected = rejected + 1 if self.data_frame(steps) else 0
-                is_noisy = "excess_noise" in watch.active
+                is_noisy = "excess_noise" in alarms.active
                 needs_pilots = self.needs_pilots or (is_noisy and not was_noisy)
-                needs_pilots |= self.analysis.noise_has_changed
+                needs_pilots |= self.analysis.estimates.noise_has_changed
             except NoLock:
                 self.keep(steps.noise())
-                needs_pilots, rejected = True, _PATIENCE * ("clipping" in watch.active)
+                needs_pilots, rejected = True, _PATIENCE * ("clipping" in alarms.active)
             self.frames += 1
             self.result = summarise(self.analysis, recent=True)
             self._check_space(setup)
             for due, reason in (
-                (rejected >= _PATIENCE and "clipping" in watch.active, "the scope clips"),
-                ("lo_drift" in watch.active, "the LO has drifted"),
+                (rejected >= _PATIENCE and "clipping" in alarms.active, "the scope clips"),
+                ("lo_drift" in alarms.active, "the LO has drifted"),
                 (steps.rig.clock() - began_s > limits.recalibrate_s, "it is time"),
                 (self.output.stat().st_size >= limits.file_size_mb * 1e6, "this one is full"),
             ):
-                if due and self.frames != self._limit:
+                if due and self.frames != self.frame_limit:
                     return reason
             needs_pilots |= rejected >= _PATIENCE
         return ""
+
+
+def monitor(
+    bench: Bench, folder: str | Path, frames: int | None = None, seed: int | None = None
+) -> Result | None:
+    """Monitor for so many frames, or until Ctrl-C; return the result of the latest ones, if any."""
+    if frames is not None and not (isinstance(frames, int) and frames > 0):
+        raise InputError(f"frames = {frames} must be a whole number above 0, or None.")
+    procedure = Monitor(bench, Path(folder), seed, frames)
+    with contextlib.suppress(KeyboardInterrupt):
+        perform(procedure)
+    return procedure.result

@@ -22,7 +22,7 @@ from procedures.analysis.history import History
 from procedures.analysis.key import allocation
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
-from procedures.base import COMPILING, BenchProcedure
+from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of, groups_of
 from procedures.capture.writer import CaptureWriter
@@ -62,7 +62,6 @@ class RecordingProcedure(BenchProcedure):
         self._has_lock = False
 
     def prepare(self) -> None:
-        self.report(COMPILING)
         super().prepare()
         compile_analysis(self.bench, self.codebooks)
 

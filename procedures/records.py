@@ -79,3 +79,4 @@ class Reception:
     rejection: str = ""
     noise_in_steps: float = float("nan")
     findings: Findings = field(default_factory=Findings)
+    is_clipped: bool = False  # which is then the rejection

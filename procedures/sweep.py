@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from procedures.analysis.result import Result
 from procedures.analysis.result_table import SUMMARY_COLUMNS, Row, csv_bytes, summary_row
 from procedures.base import perform
 from procedures.bench.limits import check_bench
-from procedures.bench.loading import all_keys, stored_bench, with_settings
+from procedures.bench.loading import MIGRATED_KEYS, all_keys, stored_bench, with_settings
 from procedures.bench.model import Bench
 from procedures.bench.sweep_values import check_count
 from procedures.bench.users import codebooks_of
@@ -20,6 +20,7 @@ from procedures.calibration_run import CalibrationRun
 from procedures.capture.reader import open_capture
 from procedures.errors import InputError, RunError
 from procedures.formats.files import check_new
+from procedures.formats.json_values import plain
 from procedures.formats.state_files import free_name, read_manifest, replace, replace_table
 from procedures.offline.reprocessing import reprocess
 
@@ -114,7 +115,9 @@ class Sweep:
     def _checked_manifest(self) -> dict[str, Any]:
         stored = read_manifest(self._manifest, _FORMAT, "choose another folder")
         then = stored | _settings(stored_bench(stored.get("bench"), self._manifest))
-        for name, value in (self._identity() | _settings(self.points[0].bench)).items():
+        now = self._identity() | _settings(self.points[0].bench)
+        is_first_release = "corrections" not in stored["bench"].get("receiver", ())
+        for name, value in _comparable(now, is_first_release).items():
             if then.get(name) != value:
                 raise InputError(
                     f"{self.folder} holds another sweep, with {name} = {str(then.get(name))[:200]} "
@@ -128,7 +131,11 @@ class Sweep:
         for path in sorted(paths, key=lambda path: (len(path.name), path.name), reverse=True):
             with contextlib.suppress(InputError):
                 with open_capture(path) as capture:
-                    whole = capture.status == "finished" and capture.setup.bench == point.bench
+                    then, now = (
+                        _comparable(_settings(bench), capture.format_version == 1)
+                        for bench in (capture.setup.bench, point.bench)
+                    )
+                    whole = capture.status == "finished" and then == now
                 if whole and (result := reprocess(path)).measured:
                     self._enter(point, summary_row(result), path)
                     return
@@ -186,6 +193,22 @@ def _unusable(result: Result) -> Row:
     return {"status": "failed", "error": f"There is no usable data frame: {cause}."}
 
 
+def _comparable(settings: dict[str, Any], is_first_release: bool) -> dict[str, Any]:
+    """A sweep of the first release goes on, though it lacked some of today's keys."""
+    return {k: v for k, v in settings.items() if not (is_first_release and k in MIGRATED_KEYS)}
+
+
 def _settings(bench: Bench) -> dict[str, object]:
     tables = bench.model_dump(mode="json")
     return {f"{name}.{key}": v for name, table in tables.items() for key, v in table.items()}
+
+
+def sweep(
+    bench: Bench, key: str, values: Iterable[object], folder: str | Path, seed: int | None = None
+) -> list[Row]:
+    """Do a run for each value of one key, and return the table's rows. A repeated call resumes."""
+    scan = Sweep(bench, key, plain(list(values)), Path(folder), seed)
+    scan.open()
+    for point in scan.pending:
+        scan.measure(point)
+    return scan.rows

@@ -1,5 +1,8 @@
 """Helpers that tests share."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 
 from procedures import load_bench
@@ -14,6 +17,16 @@ QUICK = {
 
 def quick_bench(settings=None):
     return load_bench(None, QUICK | (settings or {}))
+
+
+def documented_procedure(folder, replaced="", replacement=""):
+    """Write the manual's own procedure into a folder, and return its path."""
+    page = (Path(__file__).parents[1] / "docs/own-procedure.md").read_text()
+    code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    assert len(code.splitlines()) <= 25
+    assert replaced in code
+    (path := Path(folder) / "attenuation.py").write_text(code.replace(replaced, replacement, 1))
+    return path
 
 
 def set_flags(settings):

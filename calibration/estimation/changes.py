@@ -10,6 +10,7 @@ from calibration.estimation.channel import Ratios
 # Standard errors. Each frame offers some thirty places for a step, and each sub-channel its own.
 _SURE, _SURE_ALONE = 5.5, 6.5
 _SURE_FALL = 4.5  # a false one costs only a round of pilots
+SURE_DRIFT, _DRIFT_FRAMES = 4.5, 6
 _WANDERING = 3.0  # frames' errors
 
 
@@ -35,31 +36,33 @@ class Series:
         columns = _columns(frames, [(f.excess, f.excess_variance) for f in frames])
         return cls(*columns, np.full(len(frames), scatter**2))
 
-    def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Compare the frames from 1, 2, ... on with those before, on the sub-channels of both.
+    def steps(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Compare the frames from 1, 2, ... on with those before, where both use a mask's columns.
 
-        Return the means after and before, shape (frames - 1, sub-channels), and how surely they
-        differ, shape (frames - 1,), where 1 is sure.
+        Return the summed means after and before, and how surely they differ: together, and in the
+        surest sub-channel alone. All have shape (frames - 1,), and a sureness of 1 is sure.
         """
-        parts = np.array([self.used, self.value, self.variance, self.used * self.shared[:, None]])
+        used, value = self.used[:, band], self.value[:, band]
+        # A frame's own variance follows its own value, and would make a low one look too sure.
+        variance = used * self.variance[:, band].sum(axis=0) / used.sum(axis=0).clip(1)
+        parts = np.array([used, value, variance, used * self.shared[:, None]])
         before = parts.cumsum(axis=1)[:, :-1]
         after = parts.sum(axis=1, keepdims=True) - before
         both = (before[0] > 0) & (after[0] > 0)
         early, late = (both / part[0].clip(1) for part in (before, after))
-        step = after[1] * late - before[1] * early
+        now, then = after[1] * late, before[1] * early
         own, shared = (after[n] * late**2 + before[n] * early**2 for n in (2, 3))
         overall = np.sqrt(own.sum(axis=1) + np.sqrt(shared).sum(axis=1) ** 2).clip(1e-300)
-        alone = np.abs(step) / np.sqrt(own + shared).clip(1e-300)
-        sureness = np.maximum(
-            np.abs(step.sum(axis=1)) / overall / _SURE, alone.max(1) / _SURE_ALONE
-        )
-        return after[1] * late, before[1] * early, sureness
+        alone = np.abs(now - then) / np.sqrt(own + shared).clip(1e-300)
+        together = np.abs((now - then).sum(axis=1)) / overall
+        return now.sum(axis=1), then.sum(axis=1), together / _SURE, alone.max(axis=1) / _SURE_ALONE
 
-    def changed_at(self) -> int:
-        """Return the first frame after the surest step; 0 if there is none."""
+    def changed_at(self, bands: Sequence[np.ndarray], may_be_narrow: bool = False) -> int:
+        """Return the first frame after the surest step in any band; 0 if there is none."""
         if len(self.used) < 2:
             return 0
-        sureness = self.steps()[2]
+        each = [self.steps(band)[2 : 3 + may_be_narrow] for band in bands]
+        sureness = np.max(each, axis=(0, 1))
         return int(sureness.argmax()) + 1 if sureness.max() > 1 else 0
 
 
@@ -72,39 +75,55 @@ def _columns(
 
 
 class Spread:
-    """How far the frames' mean gains g and noises w scatter beyond their errors."""
+    """How the frames' mean gain g and noise w vary beyond their errors, and whether they drift."""
 
     def __init__(self) -> None:
-        self._products = np.zeros((3, 3))  # of 1, g and w
+        self._products = np.zeros((4, 4))  # of 1, g, w and the frame's number
         self._variances = np.zeros(2)
 
     def add(self, pooled: Ratios) -> None:
-        values = np.array([1, pooled.gain, pooled.excess])
+        values = np.array([1, pooled.gain, pooled.excess, self._products[0, 0]])
         if np.isfinite(values).all():
             self._products += np.outer(values, values)
             self._variances += pooled.fit_variance + pooled.unit_variance, pooled.excess_variance
 
-    def _excess(self) -> tuple[float, np.ndarray, np.ndarray]:
+    def _moments(self) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the count, the covariance of g, w and number, the errors' variances, and units."""
         frames = max(self._products[0, 0], 1)
-        gain, noise = means = self._products[0, 1:] / frames
+        gain, noise, _ = means = self._products[0, 1:] / frames
         covariance = self._products[1:, 1:] / frames - np.outer(means, means)
         # Noise that follows the gain is one and the same xi.
-        lever = np.array([-noise / gain if gain > 0 else 0, 1])
-        own = self._variances / frames
-        return gain, np.array([covariance[0, 0], lever @ covariance @ lever]) - own, own
+        lever = np.eye(3)
+        lever[1, 0] = -noise / gain if gain > 0 else 0
+        per_unit = np.array([1 / gain if gain > 0 else 0, 1])
+        return frames, lever @ covariance @ lever.T, self._variances / frames, per_unit
 
     @property
-    def wanders(self) -> bool:
-        """Whether the gain has moved far, however slowly."""
-        _, excess, own = self._excess()
-        return bool(self._products[0, 0] > 8 and excess[0] > _WANDERING**2 * own[0])
-
-    @property
-    def rms(self) -> tuple[float, float]:
+    def rms(self) -> np.ndarray:
         """The relative rms of the gain, and the rms of the noise in Bob's shot-noise units."""
-        gain, excess, _ = self._excess()
-        of_gain, of_noise = np.sqrt(excess.clip(0)).tolist()
-        return (of_gain / gain if gain > 0 else 0.0), of_noise
+        _, covariance, own, per_unit = self._moments()
+        return np.maximum(
+            np.sqrt((covariance.diagonal()[:2] - own).clip(0)) * per_unit, self.lag(0) / 3**0.5
+        )
+
+    def lag(self, sure: float, scatter: float = 0.0) -> np.ndarray:
+        """Return how far a drift has taken gain and noise from their means, in the units of `rms`.
+
+        Each is 0 unless its slope stands `sure` standard errors high. `scatter` is the relative
+        error of each frame's unit, beyond counting.
+        """
+        frames, covariance, own, per_unit = self._moments()
+        if frames < _DRIFT_FRAMES or not per_unit[0]:
+            return np.zeros(2)
+        slope = np.abs(covariance[:2, 2]) / covariance[2, 2]
+        stderr = np.sqrt((own + (scatter / per_unit) ** 2) / (frames * covariance[2, 2]))
+        return np.asarray(slope * (frames - 1) / 2 * per_unit * (slope > sure * stderr))
+
+    def wanders(self, scatter: float) -> bool:
+        """Return whether the link has surely moved, however slowly."""
+        frames, covariance, own, _ = self._moments()
+        is_wide = frames >= _DRIFT_FRAMES and covariance[0, 0] > (1 + _WANDERING**2) * own[0]
+        return bool(is_wide or self.lag(SURE_DRIFT, scatter).any())
 
 
 def has_fallen(frames: Sequence[Ratios], before: Ratios, stretch: np.ndarray) -> bool:

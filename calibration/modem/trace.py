@@ -16,6 +16,10 @@ class Rejected(Exception):
     """A record that must stay out of the estimates; the message says why and what to check."""
 
 
+class Clipped(Rejected):
+    """A record that passes the scope's range."""
+
+
 @dataclass(frozen=True)
 class Trace:
     """ADC codes (int16) with volts = code * volts_per_code + offset_v."""
@@ -66,7 +70,7 @@ class Trace:
             seen = counts[counts > 0]
             inner = seen[1] if rail == low else seen[-2]
             if count - inner > 3 * np.sqrt(count + inner):
-                raise Rejected(
+                raise Clipped(
                     f"the trace is clipped: {count} samples sit at "
                     f"{rail * self.volts_per_code + self.offset_v:.3g} V; widen the scope's range"
                 )

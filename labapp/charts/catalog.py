@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from labapp.charts import band, course, frame
+from labapp.charts import band, course, frame, rows
 from labapp.charts.model import Chart
 from procedures.analysis.history import View
 
@@ -25,6 +25,7 @@ GROUPS: tuple[dict[str, Callable[[View], Chart]], ...] = (
         "T history": course.transmittance,
         "Noise history": course.excess_noise,
         "Key history": course.key_rate,
+        "Procedure": rows.procedure,
     },
     {
         "Phase space": frame.phase_space,

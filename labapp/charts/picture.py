@@ -21,8 +21,13 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def picture(chart: Chart, form: str) -> bytes:
     """Return the contents of a file; `form` is "png" or "svg"."""
-    # Dollar signs in a user's name are no formula, and a missing glyph is no fault.
-    with mpl.rc_context({"text.parse_math": False}), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):  # a missing glyph is no fault
+        return encoded(figure_of(chart), form)
+
+
+def figure_of(chart: Chart) -> Figure:
+    # Dollar signs in a user's name are no formula.
+    with mpl.rc_context({"text.parse_math": False}):
         figure = Figure((6.4, 3.8), layout="constrained")
         axes = figure.add_subplot(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label)
         if image := chart.image:
@@ -46,13 +51,13 @@ def picture(chart: Chart, form: str) -> bytes:
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize="small")
         axes.ticklabel_format(axis="y", useOffset=False)
-        return encoded(figure, form)
+        return figure
 
 
 def encoded(figure: Figure, form: str) -> bytes:
     output = io.BytesIO()
     metadata = {"Creator": None, "Date": None} if form == "svg" else {}
-    with mpl.rc_context({"svg.fonttype": "none"}):
+    with mpl.rc_context({"svg.fonttype": "none", "text.parse_math": False}):
         figure.savefig(output, format=form, dpi=200, metadata=metadata)
     return output.getvalue()
 

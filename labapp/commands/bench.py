@@ -1,11 +1,13 @@
 """Commands that work on a bench."""
 
+import contextlib
 import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
 from procedures.errors import InputError
 
@@ -22,14 +24,9 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Calibrate the sub-channels and send data over the good ones."""
-    from labapp import console, summary
-    from procedures.bench.loading import load_bench
-    from procedures.calibration_run import CalibrationRun
-    from procedures.formats.files import fresh_name
-
     counted = [] if frames is None else [f"run.frames={frames}"]
-    loaded = load_bench(bench, [*(settings or ()), *counted])
-    procedure = CalibrationRun(loaded, output or fresh_name("run"), seed)
+    loaded = deferred.load_bench(bench, [*(settings or ()), *counted])
+    procedure = deferred.CalibrationRun(loaded, output or deferred.fresh_name("run"), seed)
     try:
         console.perform_with_progress(procedure)
     except BaseException:
@@ -39,7 +36,17 @@ def run(
             )
         raise
     assert procedure.result is not None
-    summary.show_result(procedure.result, as_json)
+    deferred.summary.show_result(procedure.result, as_json)
+
+
+def _example(name: str) -> Path:
+    """A wheel carries the examples inside the package, and a checkout has them in data/."""
+    package = Path(__file__).parents[1]
+    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "data"
+    examples = {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    if (key := name.strip().lower().removesuffix(".toml")) not in examples:
+        raise InputError(f"There is no example {name[:60]!r}; choose one of {', '.join(examples)}.")
+    return examples[key]
 
 
 def init(
@@ -47,23 +54,21 @@ def init(
         Path | None, typer.Argument(help="The new file.  [default: bench.toml]")
     ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The same as FILE.")] = None,
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Write an example bench, such as four-users.")
+    ] = None,
     settings: Settings = None,
     as_json: Json = False,
 ) -> None:
     """Write a commented bench file with every key."""
-    from labapp import console
-    from procedures.bench.layout import frame_plan
-    from procedures.bench.loading import load_bench
-    from procedures.bench.template import bench_toml
-    from procedures.formats.files import create
-
     if file and output and file != output:
         raise InputError(f"Both {file} and -o {output} name the new file; give one.")
     path = output or file or Path("bench.toml")
-    bench = load_bench(None, settings or ())
-    frame_plan(bench)
-    text = bench_toml(bench)
-    with create(path) as target:
+    source = None if example is None else _example(example)
+    bench = deferred.load_bench(source, settings or ())
+    deferred.frame_plan(bench)
+    text = source.read_text("utf-8") if source and not settings else deferred.bench_toml(bench)
+    with deferred.create(path) as target:
         target.write(text.encode())
     advice = f"Try it with: labapp run --bench {console.as_argument(path)}"
     console.print_written([path], as_json, advice)
@@ -85,20 +90,16 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Serve the simulated instruments on loopback, until Ctrl-C."""
-    import contextlib
 
-    from labapp import console
-    from procedures.acquisition import simulation
-    from procedures.bench.loading import load_bench
-    from procedures.bench.template import bench_toml
-    from procedures.formats.files import create
-
-    loaded = simulation.as_simulated(load_bench(bench), settings or ())
-    console.note("Compiling kernels (slow only the first time)")
-    with contextlib.closing(simulation.simulate(loaded, first_port=port)) as served:
+    loaded = deferred.simulation.as_simulated(deferred.load_bench(bench), settings or ())
+    with deferred.if_compiling(lambda: console.note(deferred.COMPILING)):
+        served = deferred.simulation.simulate(loaded, first_port=port)
+    with contextlib.closing(served):
         if output is not None:
-            with create(output) as target:
-                target.write(bench_toml(simulation.as_served(loaded, served)).encode())
+            with deferred.create(output) as target:
+                target.write(
+                    deferred.bench_toml(deferred.simulation.as_served(loaded, served)).encode()
+                )
         if as_json:
             console.print_json(served.addresses, indent=None)
         else:

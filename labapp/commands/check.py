@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Settings
 from procedures.errors import InputError, RunError
 
@@ -18,15 +19,10 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Test each connection and the settings of a run. It switches all outputs off."""
-    from labapp import console
-    from labapp.wording import finding_rows
-    from procedures.bench.loading import load_bench
-    from procedures.checking import CheckRun
-
     if log and log.suffix != ".log":
         raise InputError(f"--log takes a name that ends in .log, such as visa.log, and not {log}.")
     logged = [f"visa.log_file={log}"] if log else []
-    procedure = CheckRun(load_bench(bench, [*(settings or ()), *logged]))
+    procedure = deferred.CheckRun(deferred.load_bench(bench, [*(settings or ()), *logged]))
     findings = list(procedure.findings.values())
     try:
         console.perform_with_progress(procedure)
@@ -36,7 +32,7 @@ def check(
     if as_json:
         console.print_json(findings)
     else:
-        console.print_table(finding_rows(findings))
+        console.print_table(deferred.finding_rows(findings))
     procedure.raise_failure()
     if failed := [finding.name for finding in findings if not finding.ok]:
         raise RunError(f"Mend {', '.join(failed)}, and check again.")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Seed, Settings
 from procedures.errors import InputError, RunError
 
@@ -57,9 +58,6 @@ def detector(
     ] = None,
 ) -> None:
     """Find the detector's linear range, clearance and intensity noise."""
-    from labapp import console
-    from procedures.bench.loading import load_bench
-
     power_error = _power_error(lo_power_error)
     has_traces = bool(dark or shot or lo_power)
     has_ladder = any(given is not None for given in (min_dbm, max_dbm, powers, seed))
@@ -71,25 +69,21 @@ def detector(
         raise InputError(
             "Saved data step no laser; leave out --min-dbm, --max-dbm, --powers and --seed."
         )
-    loaded = load_bench(bench, settings or ())
+    loaded = deferred.load_bench(bench, settings or ())
     if has_traces:
-        from procedures.offline.detector_traces import from_traces, parse_lo_power
-
-        powers_w = [parse_lo_power(text) for text in lo_power or ()]
+        powers_w = [deferred.parse_lo_power(text) for text in lo_power or ()]
         files = dark or (), shot or ()
         with console.progress("Reading the traces") as advance:
-            result = from_traces(
+            result = deferred.from_traces(
                 loaded, *files, powers_w, sample_rate, channel or (), power_error, advance
             )
     elif table is not None:
-        from procedures.analysis.detector_result import from_table
-
-        result = from_table(table, loaded, power_error)
+        result = deferred.from_table(table, loaded, power_error)
     else:
-        from procedures.detector import DetectorRun
-
         count = {} if powers is None else {"powers": powers}
-        procedure = DetectorRun(loaded, seed, min_dbm, max_dbm, **count, power_error=power_error)
+        procedure = deferred.DetectorRun(
+            loaded, seed, min_dbm, max_dbm, **count, power_error=power_error
+        )
         console.perform_with_progress(procedure)
         assert procedure.result is not None
         result = procedure.result
@@ -102,10 +96,9 @@ def detector(
 
 
 def _power_error(text: str | None) -> float:
-    from calibration.estimation.intensity_fit import POWER_ERROR
 
     if text is None:
-        return POWER_ERROR
+        return deferred.POWER_ERROR
     number = text.strip().replace(",", ".")
     try:
         return float(number.removesuffix("%")) / (100 if number.endswith("%") else 1)
@@ -114,8 +107,6 @@ def _power_error(text: str | None) -> float:
 
 
 def _show(result: "DetectorResult") -> None:
-    from labapp import console
-    from labapp.optics_wording import detector_rows, figure, intensity_settings, lo_advice
 
     for found in result.detectors:
         if found.channel is not None:
@@ -124,7 +115,7 @@ def _show(result: "DetectorResult") -> None:
             (
                 f"{point.lo_power_w * 1e3:.4g}",
                 f"{point.noise:.4g}",
-                figure(point.deviation, "{:+.1%}"),
+                deferred.figure(point.deviation, "{:+.1%}"),
                 "yes" if point.linear else "no",
             )
             for point in found.points
@@ -139,7 +130,7 @@ def _show(result: "DetectorResult") -> None:
                     ("Clearance (dB)", *(f"{band.clearance_db:.1f}" for band in bands)),
                 ]
             )
-        facts = detector_rows(found, result.noise_unit)
+        facts = deferred.detector_rows(found, result.noise_unit)
         if result.origin == "traces":  # too few powers to judge a linear range
             tables = [[row[:2] for row in tables[0]]]
             facts = [fact for fact in facts if fact[0] in ("Dark noise", "Spurs")]
@@ -147,7 +138,7 @@ def _show(result: "DetectorResult") -> None:
         for rows in tables:
             console.print_table(rows)
             console.say()
-    for name, text in lo_advice(result):
+    for name, text in deferred.lo_advice(result):
         console.say(f"{name}: {text}")
-    if lines := intensity_settings(result):
+    if lines := deferred.intensity_settings(result):
         console.say("\n".join(["", *lines]))

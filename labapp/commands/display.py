@@ -1,10 +1,12 @@
 """Commands that show a run: in a window, on a page or as tables."""
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Settings
 from procedures.errors import InputError
 
@@ -21,19 +23,19 @@ def gui(
     ] = None,
     bench: BenchFile = None,
     settings: Settings = None,
+    own: Annotated[
+        list[Path] | None,
+        typer.Option("--procedure", metavar="FILE.py", help="Offer its procedures; may repeat."),
+    ] = None,
 ) -> None:
     """Open the dashboard."""
-    from labapp.dashboard.start import start
-
-    start(file, bench, settings or [])
+    deferred.start(file, bench, settings or [], own or ())
 
 
 def _analysed(capture: "Capture", settings: list[str] | None) -> "View":
-    from labapp import console
-    from procedures.offline.viewing import view_of
 
     with console.progress(f"Analysing {capture.path.name}") as advance:
-        return view_of(capture, settings or (), advance)
+        return deferred.view_of(capture, settings or (), advance)
 
 
 def report(
@@ -51,21 +53,17 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one self-contained HTML page for the lab book."""
-    from labapp import console
-    from labapp.report import report as page
-    from procedures.bench.loading import with_settings
-    from procedures.capture.reader import open_capture
-    from procedures.formats.files import check_new, create
-
-    with open_capture(file) as capture:
+    with deferred.open_capture(file) as capture:
         output = output or file.with_suffix(".html")
         output = output / f"{file.stem}.html" if output.is_dir() else output
         if output.suffix[1:].isalpha() and output.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"The report is HTML, so {output} must end in .html.")
-        check_new(output)
+        deferred.check_new(output)
         view = _analysed(capture, settings)
-        text = page(capture, view, with_settings(capture.setup.bench, settings or ()))
-    with create(output) as target:
+        text = deferred.report(
+            capture, view, deferred.with_settings(capture.setup.bench, settings or ())
+        )
+    with deferred.create(output) as target:
         target.write(text.encode(errors="replace"))
     console.print_written([output], as_json)
 
@@ -85,28 +83,22 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write NAME-subchannels.csv and NAME-frames.csv."""
-    import dataclasses
 
-    from labapp import console
-    from procedures.analysis.history import FrameRow
-    from procedures.analysis.result import Subchannel
-    from procedures.analysis.result_table import csv_bytes
-    from procedures.capture.reader import open_capture
-    from procedures.formats.files import check_new, create
-
-    with open_capture(file) as capture:
+    with deferred.open_capture(file) as capture:
         name = output or file.with_suffix("")
         name = name / file.stem if name.is_dir() else name
         stem = name.name.removesuffix(".csv")
         paths = [name.with_name(f"{stem}-{table}.csv") for table in ("subchannels", "frames")]
         for path in paths:
-            check_new(path)
+            deferred.check_new(path)
         view = _analysed(capture, settings)
     assert view.result is not None
-    columns = [field.name for field in dataclasses.fields(Subchannel)]
-    with create(paths[0]) as subchannels, create(paths[1]) as frames:
-        subchannels.write(csv_bytes(columns, map(vars, view.result.subchannels)))
-        frames.write(csv_bytes(FrameRow._fields, (row._asdict() for row in view.rows)))
+    columns = [field.name for field in dataclasses.fields(deferred.Subchannel)]
+    with deferred.create(paths[0]) as subchannels, deferred.create(paths[1]) as frames:
+        subchannels.write(deferred.csv_bytes(columns, map(vars, view.result.subchannels)))
+        frames.write(
+            deferred.csv_bytes(deferred.FrameRow._fields, (row._asdict() for row in view.rows))
+        )
     for warning in view.result.warnings:
         console.note(f"Warning: {warning}")
     console.print_written(paths, as_json)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import Json
 from procedures.errors import InputError
 
@@ -51,11 +52,6 @@ def keyrate(
     as_json: Json = False,
 ) -> None:
     """Print one channel's key rate in bits per symbol, under collective attacks."""
-    import numpy as np
-
-    from calibration.security.finite_size import Pool, block_rate
-    from calibration.security.key_rate import Protocol
-    from labapp import console
 
     if excess_noise < 0:
         raise InputError("--excess-noise is negative, as only a noisy estimate can be; give 0.")
@@ -78,7 +74,9 @@ def keyrate(
         if value is not None and not low <= value <= high:
             raise InputError(f"{flag} is {value:g}; it must lie between {low:g} and {high:g}.")
     homodyne = detection is Detection.HOMODYNE
-    protocol = Protocol(homodyne, efficiency, electronic_noise, beta, trusted=not untrusted)
+    protocol = deferred.Protocol(
+        homodyne, efficiency, electronic_noise, beta, trusted=not untrusted
+    )
 
     def rates(passed: float) -> dict[str, float]:
         channel = va, passed, excess_noise
@@ -89,17 +87,19 @@ def keyrate(
         }
         if block_length is not None:
             # The shot-noise records hold as many values as the block.
-            values, one = protocol.split * block_length, np.ones(1)
+            values, one = protocol.split * block_length, deferred.numpy.ones(1)
             unit_error = (1 + electronic_noise) * (2 / values) ** 0.5
             errors = unit_error * one, unit_error, va_error, efficiency_stderr / efficiency
-            pool = Pool(va * one, passed * one, excess_noise, values * one, *errors)
-            found["finite_rate"] = block_rate(
+            pool = deferred.Pool(va * one, passed * one, excess_noise, values * one, *errors)
+            found["finite_rate"] = deferred.block_rate(
                 protocol, pool, disclosed_fraction, failure_probability
             )
         return found
 
     one_channel = {} if transmittance is None else rates(transmittance)
-    losses_db = np.linspace(0, max_loss_db, _CURVE_STEPS + 1).tolist() if max_loss_db else []
+    losses_db = (
+        deferred.numpy.linspace(0, max_loss_db, _CURVE_STEPS + 1).tolist() if max_loss_db else []
+    )
     curve = [{"loss_db": db} | rates(10 ** (-db / 10)) for db in losses_db]
     if as_json:
         console.print_json(one_channel | ({"curve": curve} if curve else {}))
@@ -108,7 +108,6 @@ def keyrate(
 
 
 def _print(one_channel: dict[str, float], curve: list[dict[str, float]]) -> None:
-    from labapp import console
 
     if one_channel:
         rows = [(_COLUMNS[name], f"{value:.6g} bit/symbol") for name, value in one_channel.items()]

@@ -1,10 +1,12 @@
 """Watching a link until stopped."""
 
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Seed, Settings
 
 
@@ -24,17 +26,9 @@ def monitor(
     as_json: Json = False,
 ) -> None:
     """Measure until stopped, with alarms, recalibrating when needed."""
-    import time
 
-    from labapp import console
-    from labapp.wording import alarm_row, status_line
-    from procedures.base import perform
-    from procedures.bench.loading import load_bench
-    from procedures.formats.files import fresh_name
-    from procedures.monitoring import Monitor
-
-    folder = output or fresh_name("monitor", "")
-    procedure = Monitor(load_bench(bench, settings or ()), folder, seed, frames)
+    folder = output or deferred.fresh_name("monitor", "")
+    procedure = deferred.Monitor(deferred.load_bench(bench, settings or ()), folder, seed, frames)
     tell = console.note if as_json else console.say
     shown, shown_s = None, 0.0
     cleared: set[object] = set()
@@ -50,14 +44,16 @@ def monitor(
             ended = [alarm for alarm in result.alarms if not alarm.active]
             for alarm in ended:
                 if alarm not in cleared:
-                    tell(f"{time.strftime('%H:%M:%S')} {': '.join(alarm_row(alarm, result))}")
+                    tell(
+                        f"{time.strftime('%H:%M:%S')} {': '.join(deferred.alarm_row(alarm, result))}"
+                    )
             cleared = set(ended)
-            tell(f"{time.strftime('%H:%M:%S')} {status_line(result)}")
+            tell(f"{time.strftime('%H:%M:%S')} {deferred.status_line(result)}")
             shown, shown_s = result, time.monotonic()
 
     console.note(f"Calibrating. Captures go to {folder}; Ctrl-C stops.")
     try:
-        perform(procedure, show)
+        deferred.perform(procedure, show)
     except KeyboardInterrupt:
         console.note("Stopped; the bench is safe.")
         raise

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
 from procedures.errors import InputError
 
@@ -13,10 +14,7 @@ def inspect(
     file: Annotated[Path, typer.Argument(help="A capture or a scope file.")], as_json: Json = False
 ) -> None:
     """Describe a capture or a scope file."""
-    from labapp import console
-    from procedures.offline.inspection import describe
-
-    description = describe(file)
+    description = deferred.describe(file)
     if as_json:
         console.print_json(description)
     else:
@@ -38,13 +36,11 @@ def waveform(
     as_json: Json = False,
 ) -> None:
     """Export one frame, to load into an AWG by hand."""
-    from labapp import console
-    from procedures.bench.loading import load_bench
-    from procedures.offline.waveform import export_waveform
-
     if output.name in ("", ".."):
         raise InputError(f"-o {output} is a folder; add the files' name, as in {output / 'frame'}.")
-    export = export_waveform(load_bench(bench, settings or ()), output, seed, formats or ())
+    export = deferred.export_waveform(
+        deferred.load_bench(bench, settings or ()), output, seed, formats or ()
+    )
     if as_json:
         console.print_json(export)
         return
@@ -92,14 +88,9 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Make a capture from saved traces, and analyse it."""
-    from labapp import console, summary
-    from procedures.formats.files import fresh_name
-    from procedures.offline.importing import import_traces
-    from procedures.offline.power_waveforms import parse_reading
-
     with console.progress("Importing") as advance:
-        target = output or fresh_name("import")
-        result = import_traces(
+        target = output or deferred.fresh_name("import")
+        result = deferred.import_traces(
             waveform,
             signal,
             shot,
@@ -109,6 +100,6 @@ def import_(
             settings or (),
             advance,
             channel or (),
-            [parse_reading(text, "--power") for text in power or ()],
+            [deferred.parse_reading(text, "--power") for text in power or ()],
         )
-    summary.show_result(result, as_json)
+    deferred.summary.show_result(result, as_json)

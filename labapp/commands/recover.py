@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import Json
 
 
@@ -17,12 +18,9 @@ def recover(
     as_json: Json = False,
 ) -> None:
     """Copy a cut-off or damaged capture to a file that other programs open."""
-    from labapp import console
-    from procedures.offline import recovery
-
     output = output or file.parent / f"{file.stem}-recovered.h5"
     with console.progress(f"Copying {file.name}") as advance:
-        done = recovery.recover(file, output, advance)
+        done = deferred.recovery.recover(file, output, advance)
     for warning in done.warnings:
         console.note(f"Warning: {warning}")
     if as_json:

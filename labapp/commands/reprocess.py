@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import Json, Settings
+from procedures.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from procedures.offline.campaign.campaign import Campaign
@@ -35,14 +37,9 @@ def reprocess(
     as_json: Json = False,
 ) -> None:
     """Analyse captures again from their stored samples. They are never changed."""
-    from labapp import console
-    from labapp.wording import notice_rows
-    from procedures.errors import InputError, RunError
-    from procedures.offline.campaign.campaign import Campaign
-
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs counts local processes, and --scheduler uses none; give one.")
-    campaign = Campaign(sources, settings or (), table)
+    campaign = deferred.Campaign(sources, settings or (), table)
     total = len(campaign.tasks)
     title = f"Reprocessing {sources[0].name if campaign.is_lone else _count(total)}"
     outcomes: dict[int, Outcome] = {}
@@ -56,7 +53,7 @@ def reprocess(
                 if as_json or campaign.is_lone:  # whole results are large
                     outcomes[number] = outcome
                 if outcome.result:
-                    notices[number] = notice_rows(outcome.result)
+                    notices[number] = deferred.notice_rows(outcome.result)
                 if outcome.error and not campaign.is_lone:
                     console.note(f"Failed: {campaign.tasks[number].path}")
     except (KeyboardInterrupt, RunError):
@@ -91,32 +88,30 @@ def _entry(path: Path, outcome: "Outcome") -> object:
 
 
 def _show_lone(outcome: "Outcome", as_json: bool) -> None:
-    from labapp import console, summary
-    from procedures.errors import InputError, RunError
 
     if outcome.result:
-        (console.print_json if as_json else summary.print_result)(outcome.result)
+        (console.print_json if as_json else deferred.summary.print_result)(outcome.result)
     if outcome.error:
         raise (InputError if outcome.is_bad_input else RunError)(outcome.error)
 
 
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
-    from labapp.wording import key_rate, with_error
 
     if not _is_done(row):
         return "failed", "", "", "", ""
     number = {name: float("nan") if value is None else value for name, value in row.items()}
     return (
-        with_error(number["transmittance"], number["transmittance_stderr"]),
-        with_error(number["excess_noise"], number["excess_noise_stderr"]),
-        key_rate(*(number[f"key_rate_{name}"] for name in ("bps", "bps_stderr", "low_bps"))),
+        deferred.with_error(number["transmittance"], number["transmittance_stderr"]),
+        deferred.with_error(number["excess_noise"], number["excess_noise_stderr"]),
+        deferred.key_rate(
+            *(number[f"key_rate_{name}"] for name in ("bps", "bps_stderr", "low_bps"))
+        ),
         f"{row['frames'] - row['frames_rejected']} of {row['frames']}",
         row["origin"],
     )
 
 
 def _print_rows(campaign: "Campaign", notices: dict[int, list[tuple[str, str]]]) -> None:
-    from labapp import console
 
     header = ("Capture", "Transmittance", "Excess noise", "Key rate", "Frames used", "Origin")
     console.print_table([header, *((row["capture"], *_cells(row)) for row in campaign.rows)])

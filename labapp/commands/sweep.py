@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Seed, Settings
+from procedures.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from procedures.calibration_run import CalibrationRun
@@ -33,18 +35,12 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Scan a setting, with a run at each value. The same command resumes."""
-    from labapp import console
-    from procedures.bench.loading import load_bench
-    from procedures.bench.sweep_values import parse_values
-    from procedures.errors import InputError, RunError
-    from procedures.sweep import Sweep
-
     for word in (key, *values):
         if re.match(r"-[-a-zA-Z]", word):
             raise InputError(f"{word} is not an option; `labapp sweep --help` lists them.")
     counted = [] if frames is None else [f"run.frames={frames}"]
-    loaded = load_bench(bench, [*(settings or ()), *counted])
-    scan = Sweep(loaded, key, parse_values(key, values), output, seed)
+    loaded = deferred.load_bench(bench, [*(settings or ()), *counted])
+    scan = deferred.Sweep(loaded, key, deferred.parse_values(key, values), output, seed)
     with console.progress(f"Opening {output}") as advance:
         scan.open(advance)
     notices = _measure(scan)
@@ -64,14 +60,12 @@ def sweep(
 
 
 def _measure(scan: "Sweep") -> Notices:
-    from labapp import console
-    from labapp.wording import notice_rows
 
     notices: Notices = {}
 
     def perform(run: "CalibrationRun") -> None:
         console.perform_with_progress(run)
-        notices[point.number] = notice_rows(run.result) if run.result else []
+        notices[point.number] = deferred.notice_rows(run.result) if run.result else []
 
     total = len(scan.points)
     if done := total - len(scan.pending):
@@ -91,23 +85,21 @@ def _measure(scan: "Sweep") -> Notices:
 
 
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
-    from labapp.wording import key_rate, with_error
 
     if row["status"] != "finished":
         return row["status"], "", "", ""
     number = {name: float("nan") if value is None else value for name, value in row.items()}
     return (
-        with_error(number["transmittance"], number["transmittance_stderr"]),
-        with_error(number["excess_noise"], number["excess_noise_stderr"]),
-        key_rate(*(number[f"key_rate_{name}"] for name in ("bps", "bps_stderr", "low_bps"))),
+        deferred.with_error(number["transmittance"], number["transmittance_stderr"]),
+        deferred.with_error(number["excess_noise"], number["excess_noise_stderr"]),
+        deferred.key_rate(
+            *(number[f"key_rate_{name}"] for name in ("bps", "bps_stderr", "low_bps"))
+        ),
         str(row["subchannels_used"]),
     )
 
 
 def _print_points(scan: "Sweep", notices: Notices) -> None:
-    from labapp import console
-    from labapp.wording import notice_rows
-    from procedures.offline.reprocessing import reprocess
 
     origin = " (simulated bench)" if any(r["origin"] == "simulated" for r in scan.rows) else ""
     console.say(f"{scan.table}{origin}")
@@ -117,6 +109,8 @@ def _print_points(scan: "Sweep", notices: Notices) -> None:
     for number, row in enumerate(scan.rows, 1):
         # The row of a resumed point does not say whether its alarms have cleared.
         if number not in notices and (row["alarms"] or row["warnings"]):
-            notices[number] = notice_rows(reprocess(scan.folder / str(row["capture"])))
+            notices[number] = deferred.notice_rows(
+                deferred.reprocess(scan.folder / str(row["capture"]))
+            )
         for title, text in notices.get(number, ()):
             console.say(f"{title} at point {number}: {text}")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from labapp import console, deferred
 from labapp.commands.options import Json
 from procedures.errors import InputError, RunError
 
@@ -24,11 +25,8 @@ def verify(
     if figure is not None:
         _check_figure(figure)
 
-    from calibration.theory.verification import run_checks
-    from labapp import console
-
     with console.progress("Measuring") as advance:
-        checks = run_checks(seed, advance)
+        checks = deferred.run_checks(seed, advance)
     if as_json:
         console.print_json(checks)
     else:
@@ -44,7 +42,6 @@ def verify(
 
 
 def _print_checks(checks: list["Check"]) -> None:
-    from labapp import console
 
     rows = [["check", "kind", "measured", "predicted", "stderr", "result"]]
     for check in checks:
@@ -56,20 +53,14 @@ def _print_checks(checks: list["Check"]) -> None:
 
 def _check_figure(path: Path) -> None:
     """Refuse before the trials are run."""
-    from procedures.formats.files import check_new
-
     if path.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{path} must end in .png or .svg.")
-    check_new(path)
+    deferred.check_new(path)
 
 
 def _save_figure(path: Path, seed: int) -> None:
-    from calibration.theory.verification import measure_figure3
-    from labapp import console
-    from labapp.charts.figure3 import draw
-    from procedures.formats.files import create
 
-    picture = draw(measure_figure3(seed), path.suffix.lower()[1:])
-    with create(path) as file:
+    picture = deferred.draw(deferred.measure_figure3(seed), path.suffix.lower()[1:])
+    with deferred.create(path) as file:
         file.write(picture)
     console.note(f"Wrote {path}.")

@@ -6,11 +6,14 @@ from pathlib import Path
 from PyQt5 import QtCore, QtWidgets
 
 from labapp.dashboard.form import Form
-from labapp.dashboard.runner import PROCEDURES, SWEEP, Runner, job_for, sweep_jobs
+from labapp.dashboard.parameter_form import ParameterForm
+from labapp.dashboard.runner import PROCEDURES, SWEEP, Offer, Runner, job_for, own_offer, sweep_jobs
 from labapp.dashboard.widgets import Label, button, row
 from procedures.bench.loading import all_keys
+from procedures.custom import Procedure
 from procedures.errors import InputError
 from procedures.monitoring import Monitor
+from procedures.parameters import declared
 
 
 class SimulatedLink(QtWidgets.QGroupBox):
@@ -68,7 +71,11 @@ class Controls(QtWidgets.QWidget):
         self.folder = Path()
         self._form, self._runner, self._complain = form, runner, complain
         self.procedures = QtWidgets.QComboBox()
-        self.procedures.addItems(PROCEDURES)
+        self.parameters: dict[str, ParameterForm] = {}
+        self._offers: dict[str, Offer] = {}
+        self._forms = QtWidgets.QVBoxLayout()
+        for name, offer in PROCEDURES.items():
+            self._offer(name, offer)
         self.procedures.insertItem(2, SWEEP)
         self.sweep_key = QtWidgets.QComboBox()
         self.sweep_key.addItems(all_keys())
@@ -92,12 +99,28 @@ class Controls(QtWidgets.QWidget):
 
         layout = QtWidgets.QVBoxLayout(self)
         layout.addLayout(row(self.procedures, self.queue))
+        layout.addLayout(self._forms)
         for widget in (self.sweep_key, self.sweep_values, self.stage, self.progress):
             layout.addWidget(widget)
         layout.addLayout(row(self.pause, self.abort))
         layout.addLayout(row(Label("Waiting"), self.remove))
         layout.addWidget(self.waiting, 1)
         layout.addWidget(self.link)
+
+    def _offer(self, name: str, offer: Offer) -> None:
+        if name in self._offers:
+            self.parameters[name].deleteLater()
+        else:
+            self.procedures.addItem(name)
+        self._offers[name], self.parameters[name] = offer, ParameterForm(declared(offer.kind))
+        self.parameters[name].hide()
+        self._forms.addWidget(self.parameters[name])
+
+    def add_own(self, name: str, kind: type[Procedure]) -> str:
+        """Offer a user's procedure, in place of an earlier one of its name; return its title."""
+        title = name + " (own)" * (name in (*PROCEDURES, SWEEP))
+        self._offer(title, own_offer(kind))
+        return title
 
     def _queue(self) -> None:
         name, runner = self.procedures.currentText(), self._runner
@@ -107,7 +130,11 @@ class Controls(QtWidgets.QWidget):
                 words = self.sweep_values.text().split()
                 jobs = sweep_jobs(bench, self.sweep_key.currentText(), words, self.folder)
             else:
-                jobs = [job_for(name, bench, self.folder)]
+                jobs = [
+                    job_for(
+                        name, bench, self.folder, self._offers[name], self.parameters[name].values()
+                    )
+                ]
         except InputError as error:
             self._complain(error)
             return
@@ -133,6 +160,8 @@ class Controls(QtWidgets.QWidget):
         runner, procedure = self._runner, self._runner.procedure
         for widget in (self.sweep_key, self.sweep_values):
             widget.setVisible(self.procedures.currentText() == SWEEP)
+        for name, form in self.parameters.items():
+            form.setVisible(name == self.procedures.currentText() and bool(form.fields))
         paused = bool(runner.is_busy and procedure and procedure.paused)
         held = runner.held and bool(runner.waiting) and not runner.is_busy
         self.pause.setText("Resume" if paused or held else "Pause")
@@ -160,6 +189,6 @@ class Controls(QtWidgets.QWidget):
         finished = not runner.is_busy and procedure.outcome == "finished"
         self.progress.setValue(round(100 * max(procedure.fraction, finished)))
         left_s = None if paused else runner.seconds_left
-        endless = runner.is_busy and isinstance(procedure, Monitor)
+        endless = runner.is_busy and isinstance(procedure, Monitor) and not procedure.frame_limit
         share = "%p%" if left_s is None else f"%p%, {left_s:.0f} s left"
         self.progress.setFormat("until stopped" if endless else share)

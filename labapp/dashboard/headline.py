@@ -66,9 +66,9 @@ class Banner(Label):
 
 def _under_key_rate(result: Result) -> str:
     if result.frames_to_resolve:
-        return f"about {result.frames_to_resolve} frames would settle it"
+        return f"needs {result.frames_to_resolve} frames"
     if result.no_finite_key_reason:
-        return "a projection; finite size: 0"
+        return "a projection only"
     return f"finite size: {bit_rate(result.finite_key_rate_bps)}"
 
 
@@ -120,7 +120,7 @@ class Headline(QtWidgets.QWidget):
                 True,
                 f"last frame: {last.subchannels:.0f}" * locked
                 if result.window_frames is None
-                else f"figures of the {which}",
+                else which,
             ),
             "Lock": (
                 f"Locked beat {last.beat_hz / 1e6:z.3f} MHz" if locked else "LOST see the alarm",

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from procedures.analysis.history import History
 from procedures.base import BenchProcedure, MakeSafe, Running
@@ -16,25 +16,49 @@ from procedures.bench.sweep_values import parse_values
 from procedures.bias import BiasRun
 from procedures.calibration_run import CalibrationRun
 from procedures.checking import CheckRun
+from procedures.custom import CustomRun, Procedure
 from procedures.detector import DetectorRun
 from procedures.errors import Aborted
 from procedures.formats.files import check_new, fresh_name
 from procedures.monitoring import Monitor
+from procedures.parameters import converted
 from procedures.recording import RecordingProcedure
 from procedures.sweep import Sweep
 
 _HISTORY_FRAMES = 1000
 SWEEP, MAKE_SAFE = "Sweep", "Identify and switch off"
-PROCEDURES: dict[str, Callable[[Bench, Path], BenchProcedure]] = {
-    "Calibration run": lambda bench, folder: CalibrationRun(
-        bench, fresh_name("run", ".h5", folder)
+
+
+class Offer(NamedTuple):
+    """A procedure that can be queued: the class that declares its Parameters, and its maker."""
+
+    kind: type
+    make: Callable[..., BenchProcedure]  # of the bench, the folder and the Parameters' values
+
+
+PROCEDURES = {
+    "Calibration run": Offer(
+        CalibrationRun,
+        lambda bench, folder, **own: CalibrationRun(bench, fresh_name("run", ".h5", folder), **own),
     ),
-    "Monitor": lambda bench, folder: Monitor(bench, fresh_name("monitor", "", folder)),
-    "Detector": lambda bench, _: DetectorRun(bench),
-    "Modulator bias": lambda bench, _: BiasRun(bench),
-    "Check": lambda bench, _: CheckRun(bench),
-    MAKE_SAFE: lambda bench, _: MakeSafe(bench),
+    "Monitor": Offer(
+        Monitor,
+        lambda bench, folder, frame_limit=None: Monitor(
+            bench, fresh_name("monitor", "", folder), frames=frame_limit
+        ),
+    ),
+    "Detector": Offer(DetectorRun, lambda bench, _, **own: DetectorRun(bench, **own)),
+    "Modulator bias": Offer(BiasRun, lambda bench, _: BiasRun(bench)),
+    "Check": Offer(CheckRun, lambda bench, _: CheckRun(bench)),
+    MAKE_SAFE: Offer(MakeSafe, lambda bench, _: MakeSafe(bench)),
 }
+
+
+def own_offer(kind: type[Procedure]) -> Offer:
+    def make(bench: Bench, folder: Path, /, **values: object) -> BenchProcedure:
+        return CustomRun(kind, bench, fresh_name("procedure", ".csv", folder), values)
+
+    return Offer(kind, make)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +69,17 @@ class Job:
     failure_stops_queue: bool = True
 
 
-def job_for(name: str, bench: Bench, folder: Path) -> Job:
+def job_for(
+    name: str,
+    bench: Bench,
+    folder: Path,
+    offer: Offer | None = None,
+    typed: dict[str, str] | None = None,
+) -> Job:
     check_bench(bench)
-    return Job(name, lambda: PROCEDURES[name](bench, folder))
+    kind, make = offer or PROCEDURES[name]
+    values = converted(kind, typed or {})
+    return Job(name, lambda: make(bench, folder, **values))
 
 
 def sweep_jobs(bench: Bench, key: str, words: list[str], folder: Path) -> list[Job]:

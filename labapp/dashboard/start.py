@@ -4,10 +4,14 @@ import gc
 import os
 import signal
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from labapp import console
+from procedures.bench.loading import load_bench
+from procedures.capture.reader import open_capture
 from procedures.errors import RunError
+from procedures.offline.reprocessing import Replay
 
 _LIBRARIES = (
     "libgl1 libglib2.0-0 libfontconfig1 libdbus-1-3 libxext6 libx11-xcb1 libxkbcommon-x11-0 "
@@ -26,11 +30,9 @@ def keep_responsive() -> None:
     gc.freeze()
 
 
-def start(capture: Path | None, bench_file: Path | None, settings: list[str]) -> None:
-    from procedures.bench.loading import load_bench
-    from procedures.capture.reader import open_capture
-    from procedures.offline.reprocessing import Replay
-
+def start(
+    capture: Path | None, bench_file: Path | None, settings: list[str], own: Sequence[Path] = ()
+) -> None:
     # With a capture, the settings are those of its analysis.
     bench = load_bench(bench_file, () if capture else settings)
     if capture:
@@ -66,6 +68,8 @@ def start(capture: Path | None, bench_file: Path | None, settings: list[str]) ->
     from labapp.dashboard.window import Window
 
     window = Window(bench, bench_file, QtCore.QSettings("labapp", "dashboard"))
+    for path in own:
+        window.add_procedures(path)
     # PyQt aborts on an exception in a slot, which would leave the bench as it is.
     sys.excepthook = lambda _, error, __: window.complain(error)
     interrupts = []

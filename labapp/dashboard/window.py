@@ -9,7 +9,7 @@ from pathlib import Path
 from PyQt5 import QtCore, QtGui, QtWidgets
 
 from instruments.errors import InstrumentError
-from labapp import optics_wording
+from labapp import optics_wording, own_procedures
 from labapp.dashboard.browser import Browser
 from labapp.dashboard.capture_bar import CaptureBar
 from labapp.dashboard.controls import Controls
@@ -40,7 +40,7 @@ class Window(QtWidgets.QMainWindow):
     def __init__(self, bench: Bench, bench_file: Path | None, memory: QtCore.QSettings) -> None:
         super().__init__()
         self._memory, self._closing = memory, False
-        self._shown: tuple[View, int, bool, bool] | None = None
+        self._shown: tuple[View, int, bool, bool, str] | None = None
         self.view = View()
         self.runner = Runner(self.complain)
         self.headline, self.docks, self.bar = Headline(), Docks(), CaptureBar()
@@ -56,6 +56,9 @@ class Window(QtWidgets.QMainWindow):
         self.subchannel.setPrefix("Sub-channel ")
         self.source, self._bench_name = Label().never_widen(), Label().never_widen()
         self.aligning = QtWidgets.QCheckBox("Last frame large")
+        self.column = QtWidgets.QComboBox()  # of a user's own procedure, to be plotted
+        self.column.setSizeAdjustPolicy(QtWidgets.QComboBox.AdjustToContents)
+        self._columns: tuple[str, ...] | None = None
         self.browser = Browser(self)
         self._lay_out()
         self._add_menus()
@@ -72,6 +75,11 @@ class Window(QtWidgets.QMainWindow):
         self._timer.start(_POLL_MS)
         self._tell("")
         self._recall()
+        for name in own_procedures.installed_names():
+            try:
+                self.controls.add_own(name, own_procedures.installed(name))
+            except InputError as error:
+                self.complain(error)
 
     def _lay_out(self) -> None:
         self.tabs = QtWidgets.QTabWidget()
@@ -108,6 +116,7 @@ class Window(QtWidgets.QMainWindow):
         for widget, stretch in (
             (self._bench_name, 1),
             (self.source, 2),
+            (self.column, 0),
             (self.aligning, 0),
             (self.subchannel, 0),
         ):
@@ -123,6 +132,7 @@ class Window(QtWidgets.QMainWindow):
         files.addAction("Open &bench file...", lambda: self._ask("*.toml", self.open_bench))
         files.addAction("Use the &simulated bench", lambda: self.open_bench(None))
         files.addAction("Save settings &as...", self._save_bench)
+        files.addAction("Add &procedure...", lambda: self._ask("*.py", self.add_procedures))
         files.addSeparator()
         files.addAction("&Open capture...", lambda: self._ask("*.h5", self.open_capture), "Ctrl+O")
         files.addAction(
@@ -165,6 +175,22 @@ class Window(QtWidgets.QMainWindow):
 
     def open_bench(self, path: Path | None) -> None:
         self.use_bench(load_bench(path), path)
+
+    def add_procedures(self, path: Path) -> None:
+        """Offer the procedures of a user's file. Adding it again takes up its changes."""
+        for name, kind in own_procedures.from_file(path).items():
+            self.controls.procedures.setCurrentText(self.controls.add_own(name, kind))
+
+    def _offer_columns(self, view: View) -> None:
+        columns = view.table.columns if view.table else ()
+        if columns != self._columns:
+            self._columns = columns
+            self.column.clear()
+            self.column.addItems(columns[1:])
+            self.column.setVisible(len(columns) > 2)
+            if columns:
+                self.docks.docks["Procedure"].show()
+                self.docks.docks["Procedure"].raise_()
 
     def use_bench(self, bench: Bench, source: Path | None) -> None:
         self.form.load(bench)
@@ -218,10 +244,13 @@ class Window(QtWidgets.QMainWindow):
             part.refresh()
         view = (viewer or runner.history).view
         is_live = runner.is_busy and getattr(runner.procedure, "history", None) is not None
-        state = view, self.subchannel.value(), bool(viewer) or is_live, self.aligning.isChecked()
+        self._offer_columns(view)
+        looks = bool(viewer) or is_live, self.aligning.isChecked()
+        state = view, self.subchannel.value(), *looks, self.column.currentText()
         if self._shown is None or self._shown[0] is not view or self._shown[1:] != state[1:]:
-            self._shown, self.view = state, dataclasses.replace(view, subchannel=state[1])
-            self.headline.draw(view, *state[2:])
+            self._shown = state
+            self.view = dataclasses.replace(view, subchannel=state[1], column=state[-1])
+            self.headline.draw(view, *looks)
             if view.result:
                 self.subchannel.setMaximum(len(view.result.subchannels) - 1)
         self._timer.setInterval(1 if self.docks.draw_next(self.view) else _POLL_MS)

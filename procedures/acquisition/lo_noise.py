@@ -36,10 +36,13 @@ class _Blocks:
     """Measures the unit at either power. The records are not kept: no frame has their unit."""
 
     def __init__(self, steps: Steps, analysis: Analysis, step_db: float) -> None:
-        assert analysis.dark is not None
+        assert analysis.noise.dark is not None
         self._steps, self._receiver, self._step_db = steps, analysis.front_end.receiver, step_db
         # The whole of the band filter's width counts, which is wider than the band.
-        self._dark_v2, self._dark_symbols = float(analysis.dark.power.sum()), analysis.dark.symbols
+        self._dark_v2, self._dark_symbols = (
+            float(analysis.noise.dark.power.sum()),
+            analysis.noise.dark.symbols,
+        )
         self.is_low = False
 
     def set_power(self, is_low: bool) -> None:

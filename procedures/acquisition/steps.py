@@ -143,9 +143,17 @@ class Steps:
         self.rig.signal_laser.set_output(True)
         self.rig.lo_laser.set_output(True)
 
-    def set_modulation(self, load_gain: float = 1.0, start_db: float | None = None) -> Modulation:
+    def _bare_band(self) -> np.ndarray:
         unit = self.rig.awg.limits.length_multiple
-        probe = self.alice.bare_band(unit * (_PROBE_SYMBOLS * self.plan.symbol_samples // unit))
+        return self.alice.bare_band(unit * (_PROBE_SYMBOLS * self.plan.symbol_samples // unit))
+
+    def loop_band(self) -> None:
+        """Loop the subcarriers at V_A, without the tones. V_A must have been set."""
+        scale = self._field_scale * math.sqrt(self.alice.powers.pilot)
+        self.loop(self._bare_band() / np.float32(scale))
+
+    def set_modulation(self, load_gain: float = 1.0, start_db: float | None = None) -> Modulation:
+        probe = self._bare_band()
         modulation = set_modulation(
             self.rig,
             self.bench,

@@ -2,8 +2,9 @@
 
 import dataclasses
 import itertools
+import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -26,15 +27,16 @@ def ranges(indices: Iterable[int]) -> str:
 class AlarmKeeper:
     """An alarm is raised once, and stays active until its cause has gone."""
 
-    def __init__(self, limits: Monitor) -> None:
-        self._limits = limits
+    def __init__(self, limits: Monitor, bands: Sequence[np.ndarray] = ()) -> None:
+        """`bands` are the users' masks of sub-channels."""
+        self._limits, self._bands = limits, bands
         self._raised: deque[Alarm] = deque(maxlen=_KEPT_ALARMS)
         self._window: deque[np.ndarray] = deque(maxlen=_WINDOW_FRAMES)
         self._now = 0, 0.0
         self.active: dict[str, Alarm] = {}
         self.count = 0
 
-    def alarms(self) -> tuple[Alarm, ...]:
+    def listed(self) -> tuple[Alarm, ...]:
         now = [(alarm.kind, alarm.record) for alarm in self.active.values()]
         past = [alarm for alarm in self._raised if (alarm.kind, alarm.record) not in now]
         return (*(dataclasses.replace(a, active=False) for a in past), *self.active.values())
@@ -42,21 +44,24 @@ class AlarmKeeper:
     def latest(self, count: int) -> list[Alarm]:
         return list(self._raised)[len(self._raised) - min(count, len(self._raised)) :]
 
-    def _set(self, kind: str, message: str) -> None:
+    def _set(
+        self, kind: str, message: str, value: float = math.nan, subchannels: tuple[int, ...] = ()
+    ) -> None:
         if not message:
             self.active.pop(kind, None)
         elif kind in self.active:
-            self.active[kind] = dataclasses.replace(self.active[kind], message=message)
+            self.active[kind] = dataclasses.replace(
+                self.active[kind], message=message, value=value, subchannels=subchannels
+            )
         else:
-            self.active[kind] = Alarm(kind, *self._now, message, active=True)
+            self.active[kind] = Alarm(kind, *self._now, message, True, value, subchannels)
             self._raised.append(self.active[kind])
             self.count += 1
 
     def begin(self, record: int, time_s: float) -> None:
         self._now = record, time_s
 
-    def judged(self, is_frame: bool, rejection: str) -> None:
-        clipped = "is clipped" in rejection
+    def judged(self, is_frame: bool, rejection: str, clipped: bool) -> None:
         if is_frame or clipped:
             self._set("clipping", f"The scope clips: {rejection}." * clipped)
         if is_frame:
@@ -67,7 +72,7 @@ class AlarmKeeper:
         message = f"The shot-noise unit has drifted by {drift:+.1%}; check the LO's power and polarisation."
         # Half the limit clears it, so that noise at the limit does not raise it again and again.
         limit = self._limits.max_lo_drift / (1 + ("lo_drift" in self.active))
-        self._set("lo_drift", message * (abs(drift) > limit))
+        self._set("lo_drift", message * (abs(drift) > limit), drift)
 
     def loss(self, change_db: float) -> None:
         limit = self._limits.max_loss_change_db / (1 + ("loss" in self.active))
@@ -75,7 +80,7 @@ class AlarmKeeper:
             f"The loss has {'risen' if change_db > 0 else 'fallen'} by {abs(change_db):.2f} dB since "
             "the first frames; check the fibre, its connectors and the polarisation."
         )
-        self._set("loss", message * (abs(change_db) > limit))
+        self._set("loss", message * (abs(change_db) > limit), change_db)
 
     def pilot_phase(self, each: Measured, noisy: np.ndarray) -> None:
         """Report the sub-channels that the pilots show to be noisy, and begin afresh."""
@@ -83,7 +88,7 @@ class AlarmKeeper:
         noisy = noisy > self._limits.max_excess_noise
         if noisy.any():
             self._set("excess_noise", "")
-            self._set("excess_noise", _noise_message(noisy, float(each.value[noisy].mean())))
+            self._set_noise(noisy, float(each.value[noisy].mean()))
 
     def data_frame(self, each: Measured, overall: Measured) -> None:
         both = [np.append(each.value, overall.value), np.append(each.stderr, overall.stderr) ** 2]
@@ -95,13 +100,19 @@ class AlarmKeeper:
         )
         surely = over > _SURE * np.sqrt(variance / len(self._window))
         noisy, rest = surely[:-1], np.isfinite(each.value) & ~surely[:-1]
-        above = each.value[rest] - self._limits.max_excess_noise
-        is_everywhere = above.sum() > _SURE * np.linalg.norm(each.stderr[rest])
-        if is_everywhere or (over[-1] > margin[-1] and not noisy.any()):
+        for own in (rest, *(rest & band for band in self._bands)):
+            above = each.value[own] - self._limits.max_excess_noise
+            if above.sum() > _SURE * np.linalg.norm(each.stderr[own]):
+                noisy = noisy | own
+        if over[-1] > margin[-1] and not noisy.any():
             noisy = noisy | rest
         # The window would dilute noise that has only just begun.
         level = float(np.maximum(each.value[noisy].sum(), np.nansum(value[:-1][noisy])))
-        self._set("excess_noise", _noise_message(noisy, level / noisy.sum()) if noisy.any() else "")
+        self._set_noise(noisy, level / max(noisy.sum(), 1))
+
+    def _set_noise(self, noisy: np.ndarray, level: float) -> None:
+        message = _noise_message(noisy, level) if noisy.any() else ""
+        self._set("excess_noise", message, level, tuple(np.flatnonzero(noisy).tolist()))
 
 
 def _noise_message(noisy: np.ndarray, level: float) -> str:

@@ -5,7 +5,9 @@ from procedures.analysis.analysis import Analysis
 
 def why_no_finite_key(analysis: Analysis) -> str | None:
     """Return why no proof covers these data, so that the asymptotic rate is only a projection."""
-    if analysis.setup.origin == "import" and (analysis.frames > 1 or analysis.is_looped):
+    if analysis.setup.origin == "import" and (
+        analysis.counts.frames > 1 or analysis.locks.is_looped
+    ):
         return (
             "the traces repeat one waveform, and an eavesdropper gets every copy of one that is "
             "played more than once"

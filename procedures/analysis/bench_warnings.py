@@ -15,7 +15,9 @@ _ROUGH_RESPONSE = 0.02
 
 def bench_warnings(analysis: Analysis, result: Result) -> list[str]:
     kinds = _response, _compression, _unit, _spurs, _dither
-    return [text for kind in kinds for text in kind(analysis, result)] if analysis.locked else []
+    return (
+        [text for kind in kinds for text in kind(analysis, result)] if analysis.locks.frames else []
+    )
 
 
 def _added(result: Result, name: str) -> str:
@@ -34,7 +36,7 @@ def _response(analysis: Analysis, _: Result) -> Iterator[str]:
                 "noisy, or the response changes within a group; check the amplifiers' cables for "
                 "reflections, and raise power_meter.readings or transmitter.response_groups."
             )
-    elif not analysis.lacks_dark and (setup.origin != "simulated" or not groups):
+    elif not analysis.noise.lacks_dark and (setup.origin != "simulated" or not groups):
         cure = (
             "Loop each of the power waveforms that `labapp waveform` writes, and give the power "
             "meter's readings to `labapp import` with --power."

@@ -24,7 +24,7 @@ def noise_budget(
     F w / (pi f^2) at a distance f. A DAC with field steps q adds q^2 / (3 rate).
     """
     bench, plan, used = analysis.setup.bench, analysis.setup.plan, span.data.symbols > 0
-    tracking = float(span.modulation_variance[used].mean()) * analysis.phase_variance
+    tracking = float(span.modulation_variance[used].mean()) * analysis.locks.phase_variance
     linewidth_hz = 0.0 if bench.is_homodyne else lock.linewidth_hz
     leaks = {
         tone: float(np.mean((field / (plan.bins[used] - tone) / plan.spacing_hz) ** 2))
@@ -46,13 +46,13 @@ def noise_budget(
         # a / sqrt(F) + b F is least where the first term is twice the second.
         change_db = 20 / 3 * math.log10(tracking / (2 * rising))
         best_db = min(max(bench.transmitter.phase_tone_db + change_db, -20.0), 30.0)
-    adc_share = min(1 / (12 * max(analysis.dark_in_steps, 1e-3) ** 2), 1.0)
+    adc_share = min(1 / (12 * max(analysis.noise.dark_in_steps, 1e-3) ** 2), 1.0)
     leakage = sum(leaks.values())
     return NoiseBudget(
         phase_tracking=tracking,
         tone_leakage=leakage,
         quantisation=quantisation,
         unexplained=excess_noise - tracking - leakage - quantisation,
-        adc_share_of_electronic_noise=math.nan if analysis.lacks_dark else adc_share,
+        adc_share_of_electronic_noise=math.nan if analysis.noise.lacks_dark else adc_share,
         recommended_phase_tone_db=best_db,
     )

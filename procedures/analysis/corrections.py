@@ -68,7 +68,7 @@ class Corrections:
         self.compression = Compression()
         self.scatter = ShotScatter(has_times=not self._is_import)
         self.response: Response | None = None
-        self.variance_error = 0.0
+        self.variance_error = self.image_ratio = 0.0
         self._intensity_noise = math.nan, math.nan
 
     def add(self, record: Record, findings: Findings) -> None:
@@ -76,6 +76,7 @@ class Corrections:
         self.compression.add(record.kind, findings)
         if sent := record.sent:
             self.variance_error = max(self.variance_error, sent.variance_error)
+            self.image_ratio = max(self.image_ratio, sent.image_ratio)
             self.response = sent.response
         if math.isfinite(record.intensity_noise):
             self._intensity_noise = record.intensity_noise, record.intensity_noise_stderr

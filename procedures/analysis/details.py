@@ -10,41 +10,20 @@ from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import (
     AllanPoint,
     CodewordSummary,
-    HomodyneSummary,
-    HybridSummary,
-    LockSummary,
     PilotSummary,
     SingleSummary,
 )
 
 
 def allan(analysis: Analysis) -> tuple[AllanPoint, ...]:
-    if analysis.shot_records < 2 or analysis.lacks_dark:
+    if analysis.noise.shot_records < 2 or analysis.noise.lacks_dark:
         return ()
-    first_s, last_s = analysis.shot_times_s
-    step_s = (last_s - first_s) / (analysis.shot_records - 1) or math.nan
+    first_s, last_s = analysis.noise.shot_times_s
+    step_s = (last_s - first_s) / (analysis.noise.shot_records - 1) or math.nan
     return tuple(
-        AllanPoint(k, k * step_s, sigma, count) for k, sigma, count in analysis.allan.deviations()
+        AllanPoint(k, k * step_s, sigma, count)
+        for k, sigma, count in analysis.noise.allan.deviations()
     )
-
-
-def lock(analysis: Analysis) -> LockSummary | None:
-    if not analysis.locked:
-        return None
-    return LockSummary(*(analysis.lock_sums / analysis.locked).tolist())
-
-
-def hybrid(analysis: Analysis) -> HybridSummary | None:
-    if not analysis.mismatch_sums.any():
-        return None
-    return HybridSummary(*(analysis.mismatch_sums / analysis.locked).tolist())
-
-
-def homodyne(analysis: Analysis) -> HomodyneSummary | None:
-    x, p = analysis.lane_frames
-    if not (analysis.setup.bench.is_homodyne and x + p):
-        return None
-    return HomodyneSummary(x, p, math.sqrt(analysis.lo_phase_squares / (x + p)))
 
 
 def pilots(analysis: Analysis) -> PilotSummary | None:

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from calibration.modem.receiver import Receiver
-from calibration.modem.trace import Rejected, Trace
+from calibration.modem.trace import Clipped, Rejected, Trace
 from procedures.analysis.frame import Frame
 from procedures.records import Reception, Record, Sent, Setup
 
@@ -55,4 +55,4 @@ class FrontEnd:
             )
             return Reception(quadratures, lock, phase, findings=findings)
         except Rejected as rejection:
-            return Reception(rejection=str(rejection))
+            return Reception(rejection=str(rejection), is_clipped=isinstance(rejection, Clipped))

@@ -36,6 +36,13 @@ class FrameRow(NamedTuple):
     phase_error_rad: float = math.nan
 
 
+class Table(NamedTuple):
+    """The rows of a user's own procedure."""
+
+    columns: tuple[str, ...]
+    rows: tuple[dict[str, object], ...]
+
+
 @dataclass(frozen=True)
 class View:
     """All that a display draws. It never changes, so any thread may read it."""
@@ -49,6 +56,8 @@ class View:
     statistic: np.ndarray | None = None  # the first user's histograms for codewords 0 and 1
     other: Result | None = None  # a run to compare with
     subchannel: int = 0
+    table: Table | None = None
+    column: str = ""  # of the table, to be plotted
 
 
 class History:
@@ -56,6 +65,7 @@ class History:
         """Keep the rows of the last `frames`, or of all."""
         self.view = View()
         self.range_v = math.nan
+        self.table: Table | None = None
         self.is_recent = False  # whether results are of the latest frames, as a monitor's are
         self.rows: deque[FrameRow] = deque(maxlen=frames)
         self._waterfall: deque[np.ndarray] = deque(maxlen=_WATERFALL_FRAMES)
@@ -65,7 +75,7 @@ class History:
     def add(self, analysis: Analysis, record: Record, reception: Reception, rejection: str) -> None:
         """Note the record that the analysis has just taken in."""
         locked = record.kind.is_frame and not rejection
-        number, frame = analysis.records - 1, analysis.latest if locked else None
+        number, frame = analysis.counts.records - 1, analysis.latest if locked else None
         look = look_at(analysis, number, record, reception, rejection, frame)
         if not record.kind.is_frame:
             if look.spectrum is not None:
@@ -74,8 +84,8 @@ class History:
         self._frame = look
         row = FrameRow(number, look.kind, record.time_s, rejection)
         each = np.full(analysis.setup.plan.subcarriers, np.nan)
-        if frame is not None and (ratios := analysis.latest_ratios):
-            span = analysis.recent()
+        if frame is not None and (ratios := analysis.estimates.latest):
+            span = analysis.estimates.recent()
             ratios, so_far = span.spoilt.set_aside(ratios), summarise(analysis, self.is_recent)
             used, lock = ratios.symbols > 0, frame.lock
             each = span.estimate(ratios).transmittance.value
@@ -89,7 +99,7 @@ class History:
         self._waterfall.append(each)
 
     def publish(self, analysis: Analysis, result: Result | None = None) -> View:
-        tally: Tally = analysis.tallies[0]
+        tally: Tally = analysis.detection.tallies[0]
         self.view = View(
             result=result or summarise(analysis, self.is_recent),
             frame=self._frame,
@@ -97,6 +107,7 @@ class History:
             range_v=self.range_v,
             rows=tuple(self.rows),
             waterfall=tuple(self._waterfall),
+            table=self.table,
             statistic=tally.histogram if tally.blocks else None,
         )
         return self.view

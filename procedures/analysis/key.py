@@ -23,7 +23,7 @@ _BISECTIONS = 16
 def _protocol(analysis: Analysis, electronic_noise: np.ndarray) -> Protocol:
     bench, plan = analysis.setup.bench, analysis.setup.plan
     security = bench.security
-    image = max(10 ** (-security.image_suppression_db / 10), analysis.image_ratio)
+    image = max(10 ** (-security.image_suppression_db / 10), analysis.corrections.image_ratio)
     return Protocol(
         homodyne=bench.is_homodyne,
         efficiency=bench.detector.efficiency,
@@ -54,7 +54,7 @@ class Key:
         symbols = (1 - security.disclosed_fraction) * setup.plan.lanes * data.symbols * used
         self.per_second = symbols / (max(span.played, 1) * setup.plan.duration_s)
         self._pools = [
-            rated for u in analysis.users for rated in _pools(analysis, span, used & u.band)
+            rated for n in range(len(analysis.users)) for rated in _pools(analysis, span, n, used)
         ]
         self.rate = np.where(used, self._shifted(), np.nan)
         self.finite_rate = np.where(used, 0.0, np.nan)
@@ -126,23 +126,24 @@ class Key:
         return (low + high) / 2
 
 
-def _pools(analysis: Analysis, span: Span, own: np.ndarray) -> Iterator[_Rated]:
+def _pools(analysis: Analysis, span: Span, user: int, used: np.ndarray) -> Iterator[_Rated]:
     """Split a user's sub-channels wherever the pilots or the data show a stretch to stand out.
 
     The data count too, since an eavesdropper may spare the pilots.
     """
-    if not own.any():
+    if not (own := used & analysis.users[user].band).any():
         return
     data, detector = span.data, analysis.setup.bench.detector
     each, bare = span.estimate(data), data.estimate(1.0, 0.0).excess_noise
     least = np.nan_to_num(bare.value - _OWN_NOISE * bare.stderr, nan=-np.inf)
+    gain_error, noise_error = span.errors(user)
     efficiency_error = detector.efficiency_stderr / detector.efficiency
-    unit_error = math.sqrt(max(span.gain_error**2 - efficiency_error**2, 0))
+    unit_error = math.sqrt(max(gain_error**2 - efficiency_error**2, 0))
     levels = span.noise_levels(span.pilots) + 1j * span.noise_levels(data)
     for level in np.unique(levels[own]):
         members = own & (levels == level)
         pooled = data.pooled(members)
-        excess = pooled.estimate(1.0, 0.0, noise_error=span.noise_error).excess_noise
+        excess = pooled.estimate(1.0, 0.0, noise_error=noise_error).excess_noise
         if math.isnan(excess.value):  # no light to speak of
             continue
         counting = data.unit_variance[members] / np.maximum(data.gain[members] ** 2, 1e-30)
@@ -152,27 +153,27 @@ def _pools(analysis: Analysis, span: Span, own: np.ndarray) -> Iterator[_Rated]:
             excess_noise=np.maximum(excess.value, least[members]),
             values=2 * data.symbols[members],
             gain_error=np.sqrt(counting + unit_error**2),
-            shot_noise_error=math.sqrt(pooled.shot_variance + span.noise_error**2),
+            shot_noise_error=math.sqrt(pooled.shot_variance + noise_error**2),
             variance_error=span.variance_error,
             efficiency_error=efficiency_error,
         )
-        gain_error = math.sqrt(pooled.fit_variance + pooled.unit_variance) / float(pooled.gain)
+        fit_error = math.sqrt(pooled.fit_variance + pooled.unit_variance) / float(pooled.gain)
         protocol = _protocol(analysis, data.electronic[members])
         yield _Rated(
-            members, pool, protocol, float(excess.stderr), math.hypot(gain_error, unit_error)
+            members, pool, protocol, float(excess.stderr), math.hypot(fit_error, unit_error)
         )
 
 
 def allocation(analysis: Analysis) -> np.ndarray:
     """Return each sub-channel's V_A, 0 for none, from the latest pilot phase."""
-    bench, span = analysis.setup.bench, analysis.pilot_span()
+    bench, span = analysis.setup.bench, analysis.estimates.pilot_phase()
     mean_variance = bench.transmitter.modulation_variance
     uniform = analysis.select() * mean_variance
     if bench.selection.rule != "key-rate" or analysis.setup.codebooks:
         return uniform
     pilots = span.pilots
     excess_noise = span.noise_levels(pilots)
-    phase_variance = analysis.phase_variance
+    phase_variance = analysis.locks.phase_variance
     for user in analysis.users:
         floor = span.estimate(pilots.pooled(user.band & (excess_noise == 0))).excess_noise
         # In doubt, send data: they, and not the pilots, decide the key.

@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from html import escape
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from procedures.formats.json_values import plain
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True)
@@ -197,9 +201,11 @@ class Alarm:
     time_s: float
     message: str
     active: bool
+    value: float = math.nan  # the excess noise in SNU, the LO's relative drift, or the loss in dB
+    subchannels: tuple[int, ...] = ()  # which have that excess noise
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """NaN marks a value that was not measured; JSON has null there."""
 
@@ -257,6 +263,38 @@ class Result:
     def column(self, name: str) -> np.ndarray:
         """Return one value of every sub-channel, such as `column("transmittance")`."""
         return np.array([getattr(subchannel, name) for subchannel in self.subchannels])
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return a table with a row for each sub-channel."""
+        import pandas  # slow to import, and no command needs it
+
+        return pandas.DataFrame([vars(subchannel) for subchannel in self.subchannels])
+
+    def _headline(self) -> dict[str, str]:
+        rate = f"{self.key_rate_bps:.4g} ± {self.key_rate_bps_stderr:.2g}"
+        return {
+            "transmittance": f"{self.transmittance:.4g} ± {self.transmittance_stderr:.2g}",
+            "excess_noise": f"{self.excess_noise:.3g} ± {self.excess_noise_stderr:.2g}",
+            "key_rate_bps": "not resolved" if self.key_rate_low_bps == 0 else rate,
+            "finite_key_rate_bps": f"{self.finite_key_rate_bps:.4g}",
+            "subchannels": f"{self.column('selected').sum()} of {len(self.subchannels)} in use",
+            "frames": str(self.frames if self.window_frames is None else self.window_frames),
+            "origin": str(self.origin),
+        }
+
+    def __repr__(self) -> str:
+        shown = self._headline() | {"warnings": len(self.warnings)}
+        return f"<Result: {', '.join(f'{name} {text}' for name, text in shown.items())}>"
+
+    def _repr_html_(self) -> str:
+        """Jupyter shows this."""
+        notes = [("alarm", a.message) for a in self.alarms if a.active]
+        notes += [("warning", text) for text in self.warnings]
+        cells = (
+            f'<tr><th>{name}</th><td style="text-align: left">{escape(text)}</td></tr>'
+            for name, text in [*self._headline().items(), *notes]
+        )
+        return f"<table>{''.join(cells)}</table>"
 
     def as_json(self) -> dict[str, Any]:
         return dict(plain(self))

@@ -12,21 +12,17 @@ _MIN_DARK_STEPS = 0.6
 _SIGNIFICANT = 3.0
 
 
-def is_above_one(transmittance: float, stderr: float) -> bool:
-    return transmittance > 1 + 4 * stderr
-
-
-def _key_warnings(analysis: Analysis, span: Span, result: Result, margin: float) -> Iterator[str]:
+def _key_warnings(span: Span, result: Result, margin: float) -> Iterator[str]:
     if result.no_finite_key_reason:
         yield (
             f"The finite-size rate is 0, because {result.no_finite_key_reason}. The asymptotic rate "
             "is a projection for the link."
         )
-        if analysis.setup.bench.is_homodyne and analysis.lane_frames.count(0) == 1:
+        if result.homodyne and 0 in (result.homodyne.x_frames, result.homodyne.p_frames):
             yield "Only one quadrature was measured, and the key rate takes the other to be alike."
-    if span.change:
+    if span.has_changed:
         yield (
-            f"The link changed during these frames: T varied by {span.change[0]:.1%} rms, and the "
+            f"The link changed during these frames: T varied by {span.doubts()[-1].gain:.1%} rms, and the "
             f"excess noise by {result.systematics[-1].excess_noise:.2g} SNU. The figures are means "
             "over that time, and their errors and the key rates allow for the variation. "
             "`labapp report` shows each frame."
@@ -50,25 +46,25 @@ def _key_warnings(analysis: Analysis, span: Span, result: Result, margin: float)
 
 def run_warnings(analysis: Analysis, span: Span, result: Result, margin: float) -> list[str]:
     """`margin` is that of `Key.margin`, where the rate is not resolved."""
-    warnings = list(_key_warnings(analysis, span, result, margin)) if result.measured else []
+    warnings = list(_key_warnings(span, result, margin)) if result.measured else []
     if span.hidden:
         warnings.append(
             f"The shot-noise spectrum is {span.hidden:.1%} rougher than the frames' own, as from "
             "many spurs that are too weak to subtract. They would hide excess noise, and its error "
             "allows for that. Look for pickup that comes with the shutter."
         )
-    if analysis.rejected:
-        first = analysis.rejections[0]
+    if analysis.counts.rejected:
+        first = analysis.counts.rejections[0]
         warnings.append(
-            f"{analysis.rejected} of {analysis.records} records were rejected. The first, "
+            f"{analysis.counts.rejected} of {analysis.counts.records} records were rejected. The first, "
             f"record {first.record} ({first.kind}): {first.reason}."
         )
-    if analysis.dark_in_steps < _MIN_DARK_STEPS:
+    if analysis.noise.dark_in_steps < _MIN_DARK_STEPS:
         warnings.append(
-            f"The dark noise spans only {analysis.dark_in_steps:.2f} ADC steps rms, so the "
+            f"The dark noise spans only {analysis.noise.dark_in_steps:.2f} ADC steps rms, so the "
             "electronic noise is uncertain and T with it; narrow the scope's range or use more bits."
         )
-    if is_above_one(result.transmittance, result.transmittance_stderr):
+    if span.is_above_one and result.measured:
         warnings.append(
             "The transmittance is above 1, so no key rate is given; check detector.efficiency "
             "and power_meter.tap_db."
@@ -79,10 +75,10 @@ def run_warnings(analysis: Analysis, span: Span, result: Result, margin: float) 
             "the key rate with it. Check for detector saturation, a changed LO power or scope "
             "range, and light that passes the closed shutter."
         )
-    if analysis.lacks_dark and analysis.data.frames:
+    if analysis.noise.lacks_dark and span.frames:
         warnings.append(
             "There is no dark record, so the transmittance, the electronic noise and the key rates "
             "are not given. The excess noise holds if the LO was on in the shot records, which "
             "only a dark record can show. Record one with the LO off, and add it with --dark."
         )
-    return warnings + analysis.steps.warnings()
+    return warnings + analysis.adc_steps.warnings()

@@ -9,7 +9,7 @@ from calibration.modem.demodulator import NoiseReader, NoiseSpectrum
 
 
 class RunningEstimate:
-    """Pilots and data keep separate accounts: an eavesdropper can treat them differently."""
+    """Pilots and data are estimated apart: an eavesdropper can treat them differently."""
 
     def __init__(self, subchannels: int) -> None:
         self.sums = FrameSums(subchannels)

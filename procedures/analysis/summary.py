@@ -17,7 +17,7 @@ from procedures.analysis.bench_warnings import bench_warnings
 from procedures.analysis.budget import noise_budget
 from procedures.analysis.key import LOW_END, Key
 from procedures.analysis.result import ErrorBudget, Result, Subchannel, UserResult
-from procedures.analysis.run_warnings import is_above_one, run_warnings
+from procedures.analysis.run_warnings import run_warnings
 from procedures.analysis.span import Span
 
 _LEAST_GAIN = 0.9  # by which the error has to shrink at least
@@ -27,27 +27,26 @@ _Falls = tuple[list[tuple[np.ndarray, ...]], list[tuple[np.ndarray, ...]]]
 
 def summarise(analysis: Analysis, recent: bool = False) -> Result:
     """With `recent`, the estimates and rates are those of the latest frames since a change."""
-    setup, span = analysis.setup, analysis.recent() if recent else analysis.whole()
-    selected, pooled = span.data.symbols > 0, span.data.pooled(span.data.symbols > 0)
-    overall, lock = span.estimate(pooled), details.lock(analysis)
-    channel = channel_values(overall)
-    key = Key(
-        analysis,
-        span,
-        is_possible=not is_above_one(channel["transmittance"], channel["transmittance_stderr"]),
+    setup, span = (
+        analysis.setup,
+        analysis.estimates.recent() if recent else analysis.estimates.whole(),
     )
+    selected, pooled = span.data.symbols > 0, span.data.pooled(span.data.symbols > 0)
+    overall, lock = span.estimate(pooled), analysis.locks.lock
+    channel = channel_values(overall)
+    key = Key(analysis, span, is_possible=not span.is_above_one)
     falls = key.falls(1.0), key.falls(LOW_END)
     total = _rates(key, falls, selected)
-    wall_share = analysis.played * setup.plan.duration_s / analysis.elapsed_s
+    wall_share = analysis.counts.played * setup.plan.duration_s / analysis.counts.elapsed_s
     terms, error_budget = systematics.error_budget(analysis, span, pooled)
     compression = systematics.lasting(span, terms).get("compression", 0.0)
     margin = key.margin() if total["key_rate_low_bps"] == 0 else math.nan
     is_rated = math.isfinite(total["key_rate_bps"])
     result = Result(
         receiver=setup.bench.receiver.kind,
-        frames=analysis.frames,
-        frames_rejected=analysis.frames_rejected,
-        samples=analysis.samples,
+        frames=analysis.counts.frames,
+        frames_rejected=analysis.counts.frames_rejected,
+        samples=analysis.counts.samples,
         **channel,
         electronic_noise=float(overall.electronic_noise),
         modulation_variance=float(
@@ -63,15 +62,17 @@ def summarise(analysis: Analysis, recent: bool = False) -> Result:
         else None,
         shot_noise_allan=details.allan(analysis),
         lock=lock,
-        hybrid=details.hybrid(analysis),
-        homodyne=details.homodyne(analysis),
+        hybrid=analysis.locks.hybrid,
+        homodyne=analysis.locks.homodyne,
         pilots=details.pilots(analysis),
-        single_detection=details.single(sum(analysis.single, SingleDetection())),
-        collective_detection=details.collective(analysis, sum(analysis.tallies, Tally()), selected),
+        single_detection=details.single(sum(analysis.detection.single, SingleDetection())),
+        collective_detection=details.collective(
+            analysis, sum(analysis.detection.tallies, Tally()), selected
+        ),
         users=tuple(_user(analysis, span, key, falls, n) for n in range(len(analysis.users))),
-        alarms=analysis.watch.alarms(),
+        alarms=analysis.alarms.listed(),
         warnings=(),
-        rejections=tuple(analysis.rejections),
+        rejections=tuple(analysis.counts.rejections),
         subchannels=_subchannels(analysis, span, key),
         origin=setup.origin,
         systematics=terms,
@@ -83,8 +84,8 @@ def summarise(analysis: Analysis, recent: bool = False) -> Result:
         assumptions=assumptions(analysis) if is_rated else (),
         seeded=setup.seeded,
         secret=setup.is_secret,
-        link_changed=span.change is not None,
-        window_frames=span.frames if recent and not analysis.window.is_whole else None,
+        link_changed=span.has_changed,
+        window_frames=span.frames if recent and not analysis.estimates.window.is_whole else None,
     )
     warnings = (*bench_warnings(analysis, result), *run_warnings(analysis, span, result, margin))
     return dataclasses.replace(result, warnings=warnings)
@@ -130,10 +131,10 @@ def _user(analysis: Analysis, span: Span, key: Key, falls: _Falls, index: int) -
         sender=user.sender,
         receiver=user.receiver,
         subchannels=int(used.sum()),
-        **channel_values(span.estimate(span.data.pooled(used))),
+        **channel_values(span.estimate(span.data.pooled(used), index)),
         **_rates(key, falls, used),
-        single_detection=details.single(analysis.single[index]),
-        collective_detection=details.collective(analysis, analysis.tallies[index], used),
+        single_detection=details.single(analysis.detection.single[index]),
+        collective_detection=details.collective(analysis, analysis.detection.tallies[index], used),
     )
 
 
@@ -151,9 +152,9 @@ def _subchannels(analysis: Analysis, span: Span, key: Key) -> tuple[Subchannel, 
         gains, scale = analysis.adaptation.gains, analysis.gain_scale
         ratio, phase = noise_to_gain(gains), np.angle(gains.gain)
         gain, fit_error = scale * np.abs(gains.gain), scale * np.sqrt(gains.error / 2)
-        common = math.hypot(span.variance_error, span.gain_error)
+        common = math.hypot(span.variance_error, span.errors()[0])
         response = analysis.corrections.response
-        own = np.hypot(analysis.unit_error, response.error if response else 0)
+        own = np.hypot(analysis.noise.unit_error, response.error if response else 0)
         gain_stderr = np.hypot(fit_error, gain * np.hypot(own, common) / 2)
         phase_stderr = np.minimum(
             np.sqrt(gains.error / 2) / np.maximum(np.abs(gains.gain), 1e-30), np.pi

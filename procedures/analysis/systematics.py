@@ -19,10 +19,10 @@ def error_budget(
 ) -> tuple[tuple[Systematic, ...], ErrorBudget | None]:
     """The terms and the statistical error add in quadrature to the result's standard errors."""
     bare = pooled.estimate(analysis.setup.bench.detection_gain, 0.0)
-    noise, gain, doubts = float(bare.excess_noise.value), float(pooled.gain), span.doubts
+    noise, gain, doubts = float(bare.excess_noise.value), float(pooled.gain), span.doubts()
     if not pooled.symbols:
         return (), None
-    transmittance = math.nan if analysis.lacks_dark else abs(float(bare.transmittance.value))
+    transmittance = math.nan if analysis.noise.lacks_dark else abs(float(bare.transmittance.value))
     terms = [
         Systematic(
             doubt.name,
@@ -33,7 +33,7 @@ def error_budget(
     ]
     counting = Systematic(
         STATISTICS,
-        math.nan if analysis.lacks_dark else float(bare.transmittance.stderr),
+        math.nan if analysis.noise.lacks_dark else float(bare.transmittance.stderr),
         float(bare.excess_noise.stderr),
     )
     wanted = analysis.setup.bench.run.wanted_excess_noise_stderr
@@ -53,7 +53,7 @@ def error_budget(
 
 def lasting(span: Span, terms: Sequence[Systematic]) -> dict[str, float]:
     """Return the part of each term's error of xi that more frames do not lessen."""
-    pairs = zip(span.doubts, terms, strict=False)
+    pairs = zip(span.doubts(), terms, strict=False)
     return {term.name: math.sqrt(doubt.lasting) * term.excess_noise for doubt, term in pairs}
 
 
@@ -74,4 +74,4 @@ def imperfections(analysis: Analysis) -> Imperfections:
 def spurs(analysis: Analysis, span: Span, beat_hz: float) -> tuple[SpurSummary, ...]:
     setup = analysis.setup
     scope_hz = folded(beat_hz + setup.plan.frequencies_hz, setup.sample_rate_hz)
-    return (*analysis.subtracted.spurs, *span.spoilt.summaries(scope_hz))
+    return (*analysis.spurs.spurs, *span.spoilt.summaries(scope_hz))

@@ -20,6 +20,14 @@ _DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*[+-]?)(\d+),(\d+)((?:[eE][+-]?\d
 _BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2212\u00a0", '"""- ')
 
+# The keys that `stored_bench` fills in for what the first release stored.
+MIGRATED_KEYS = (
+    "receiver.corrections",
+    "transmitter.response_groups",
+    "simulation.awg_hold",
+    "simulation.driver_bandwidth_hz",
+)
+
 Overrides = Iterable[str] | Mapping[str, object]
 
 
@@ -132,7 +140,13 @@ def _lower_keys(value: Any, source: str) -> Any:
 def parse_settings(settings: Overrides) -> dict[str, object]:
     """Return {"section.key": value}. A value is TOML, or else text; `none` unsets a key."""
     if isinstance(settings, Mapping):
-        return {key.strip().lower(): value for key, value in settings.items()}
+        flat: dict[str, object] = {}
+        for key, value in settings.items():
+            if isinstance(value, Mapping) and "." not in key:
+                flat |= {f"{key}.{name}": own for name, own in value.items()}
+            else:
+                flat[key] = value
+        return {key.strip().lower(): value for key, value in flat.items()}
     parsed: dict[str, object] = {}
     for setting in settings:
         key, equals, text = setting.partition("=")

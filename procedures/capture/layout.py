@@ -46,7 +46,8 @@ INDEXES = {
             ("spur_hz", "<f8", (LISTED_SPURS,)),
             ("spur_v", "<f8", (LISTED_SPURS,)),
             ("has_response", "<u1"),
-            ("is_looped", "<u1"),  # the checksum takes only rows of whole 16-bit words
+            ("is_looped", "<u1"),
+            ("is_clipped", "<u2"),  # the checksum takes only rows of whole 16-bit words
             ("rejection", "S640"),
         ]
     ),
@@ -87,6 +88,7 @@ def upgraded(row: np.ndarray) -> np.ndarray:
         new[name] = np.nan
     for name in row.dtype.names or ():
         new[name] = row[name]
+    new["is_clipped"] = bytes(row["rejection"]).startswith(b"the trace is clipped")
     return new
 
 

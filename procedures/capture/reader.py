@@ -290,7 +290,7 @@ class Capture:
         """Return what the receiver made of a record when it was taken."""
         row = self._row(number)
         if row["rejection"]:
-            return Reception(rejection=_text(row["rejection"]))
+            return Reception(rejection=_text(row["rejection"]), is_clipped=bool(row["is_clipped"]))
         lines = zip(row["spur_hz"].tolist(), row["spur_v"].tolist(), strict=True)
         findings = Findings(
             tuple(Spur(hz, volts) for hz, volts in lines if volts),

@@ -145,6 +145,7 @@ class CaptureWriter:
             row[name] = getattr(reception.findings, name)
         for name in layout.INTENSITY_FIELDS:
             row[name] = getattr(record, name)
+        row["is_clipped"] = reception.is_clipped
         row["is_looped"] = reception.findings.is_looped
         for place, spur in enumerate(reception.findings.spurs):
             row["spur_hz"][place], row["spur_v"][place] = spur.frequency_hz, spur.amplitude_v

@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import numpy as np
+
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import Frame
 from procedures.analysis.history import History
@@ -12,6 +14,7 @@ from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.bench.layout import check_scope_rate
 from procedures.bench.loading import Overrides, all_keys, load_bench, parse_settings, with_settings
+from procedures.bench.model import Bench
 from procedures.capture.reader import Capture, DamagedRecord, open_capture
 from procedures.errors import InputError
 from procedures.records import Kind, Reception, Record
@@ -33,6 +36,9 @@ ANALYSIS_SETTINGS = (
 )
 
 
+_REPROCESS_SETTINGS = (*ANALYSIS_SETTINGS, "power_meter.tap_db")
+
+
 def listed(prefixes: tuple[str, ...]) -> str:
     return ", ".join(name + "*" * name.endswith((".", "_")) for name in prefixes)
 
@@ -46,7 +52,7 @@ def check_changeable(keys: Iterable[str], allowed: tuple[str, ...], moment: str)
 def checked_settings(settings: Overrides) -> dict[str, object]:
     """Return the settings as {"section.key": value}; refuse those that no capture could take."""
     changed = parse_settings(settings)
-    check_changeable(changed, ANALYSIS_SETTINGS, "the data were taken")
+    check_changeable(changed, _REPROCESS_SETTINGS, "the data were taken")
     load_bench(None, changed)
     return changed
 
@@ -63,6 +69,16 @@ def why_unusable(result: Result) -> str:
     return "\n  ".join([f"{result.capture} has no usable data frame.", *causes])
 
 
+def _with_true_variance(bench: Bench, scale: float, capture: Capture) -> Bench:
+    if capture.setup.origin == "import":
+        raise InputError(
+            f"{capture.path} was imported with powers at the channel's input, so power_meter.tap_db "
+            "played no part. Import it again with corrected readings."
+        )
+    variance = bench.transmitter.modulation_variance * scale
+    return with_settings(bench, {"transmitter.modulation_variance": variance})
+
+
 class Replay:
     """Feeds a capture's records to an analysis, in order."""
 
@@ -70,8 +86,14 @@ class Replay:
         self, capture: Capture, settings: Overrides = (), history: History | None = None
     ) -> None:
         changed = parse_settings(settings)
-        check_changeable(changed, ANALYSIS_SETTINGS, "the data were taken")
+        check_changeable(changed, _REPROCESS_SETTINGS, "the data were taken")
         bench = with_settings(capture.setup.bench, changed)
+        # More loss between the meter and the channel means less light in it than was believed.
+        self._scale = 10 ** (
+            (capture.setup.bench.power_meter.tap_db - bench.power_meter.tap_db) / 10
+        )
+        if self._scale != 1:
+            bench = _with_true_variance(bench, self._scale, capture)
         for key in changed:
             if key in RECEIVER_SETTINGS and not capture.has_raw:
                 raise InputError(f"{key} needs ADC codes, and {capture.path} was stored without.")
@@ -85,6 +107,12 @@ class Replay:
         capture = self.capture
         try:
             record = capture.record(number)
+            if self._scale != 1 and (sent := record.sent):
+                symbols = sent.symbols * np.float32(self._scale**0.5)
+                sent = dataclasses.replace(
+                    sent, symbols=symbols, variance=sent.variance * self._scale
+                )
+                record = dataclasses.replace(record, sent=sent)
             if capture.has_raw:
                 return record, self.analysis.front_end.receive(record)
             return record, capture.reception(number)
@@ -102,13 +130,13 @@ class Replay:
         """Take in the records that the analysis has not seen yet."""
         analysis, total = self.analysis, len(self.capture)
         with contextlib.closing(
-            in_order(self._prepare, range(analysis.records, total), threads)
+            in_order(self._prepare, range(analysis.counts.records, total), threads)
         ) as work:
             for record, reception, frame in work:
                 rejection = analysis.add(record, reception, frame)
                 if self.history:
                     self.history.add(analysis, record, reception, rejection)
-                progress(analysis.records / total)
+                progress(analysis.counts.records / total)
 
     def result(self) -> Result:
         capture, result = self.capture, summarise(self.analysis)

@@ -189,7 +189,10 @@ def test_an_alarm_that_dropping_has_cleared_says_so(cli, quick_run):
 )
 def test_other_alarms_keep_their_advice(quick_run, where, active, title):
     message = f"The excess noise is 0.30 SNU on sub-channels {where}; check the fibre."
-    alarm = dataclasses.replace(quick_run.alarms[0], message=message, active=active)
+    named = (5,) * where.startswith("5") + tuple(range(63, 78))
+    alarm = dataclasses.replace(
+        quick_run.alarms[0], message=message, active=active, subchannels=named
+    )
     [(shown, text)] = notice_rows(dataclasses.replace(quick_run, alarms=(alarm,), warnings=()))
     assert shown == title
     assert message in text

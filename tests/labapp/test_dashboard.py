@@ -14,7 +14,7 @@ from labapp.dashboard.window import Window
 from labapp.wording import result_rows
 from procedures import open_capture, reprocess, run
 from procedures.acquisition.steps import Steps
-from tests.support import QUICK, assert_safe, quick_bench, set_flags
+from tests.support import QUICK, assert_safe, documented_procedure, quick_bench, set_flags
 
 WAIT_MS = 60_000
 MARKUP = '=1+1 <b>bold</b> <img src="x">'
@@ -69,6 +69,33 @@ def is_done(window):
 
 def world(window):
     return window.runner.procedure.rig.simulated.world
+
+
+def test_a_procedure_of_ones_own_has_a_form_and_a_plot(window, queue, until, tmp_path):
+    window.add_procedures(documented_procedure(tmp_path))
+    window.refresh()
+    form = window.controls.parameters["AttenuationScan"]
+    assert (form.isVisible(), form.values()) == (True, {"most_db": "6", "points": "4"})
+    form.fields["points"].setText("1")
+    queue("AttenuationScan")
+    assert "from 2 up to 100" in window.message.text()
+    form.fields["points"].setText("2")
+    queue("AttenuationScan")
+    plot = window.docks.plots["Procedure"]
+    until(lambda: is_done(window) and plot.chart.series and plot.chart.series[0].x.size == 2)
+    (series,) = plot.chart.series
+    assert (series.x.tolist(), plot.chart.y_label) == ([0, 6], "T")
+    assert np.all((series.y - 10 ** (-0.2 - series.x / 10)) / (series.high - series.y) < 4)
+    window.column.setCurrentText("Power (W)")
+    until(lambda: plot.chart.y_label == "Power (W)")
+    assert_safe(world(window))
+
+
+def test_our_own_procedures_have_a_form_too(window, queue, until):
+    window.controls.parameters["Monitor"].fields["frame_limit"].setText("1")
+    queue("Monitor")
+    until(lambda: is_done(window))
+    assert (window.runner.procedure.frames, window.runner.procedure.error) == (1, None)
 
 
 def test_a_run_shows_the_numbers_of_its_capture(window, queue, until, qtbot, tmp_path):
@@ -279,7 +306,9 @@ def test_every_plot_draws_and_markup_stays_text(window, until, tmp_path):
                 plot.isVisible() and not window.docks.stale(window.view) and plot.chart.title
             )
         )
-        assert plot.chart.is_empty == (name in ("ADC", "Key rate", "Key history")), name
+        assert plot.chart.is_empty == (name in ("ADC", "Key rate", "Key history", "Procedure")), (
+            name
+        )
     assert "<i>run.h5" in window.source.text()
     assert window.source.textFormat() == QtCore.Qt.PlainText
 

@@ -1,12 +1,15 @@
 import csv
+import json
 import shutil
+from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from procedures import InputError, RunError, open_capture
+from procedures import InputError, RunError, load_bench, open_capture
 from procedures.acquisition.rig import Rig
 from procedures.base import perform
 from procedures.bench.sweep_values import parse_values
@@ -169,3 +172,15 @@ def test_no_point_follows_when_the_bench_is_not_safe(tmp_path, monkeypatch):
         ("failed", "lo_laser could not be made safe"),
         ("waiting", ""),
     ]
+
+
+def test_a_sweep_of_the_first_release_is_taken_up(tmp_path):
+    shutil.copy(Path(__file__).parents[2] / "data/capture-v1.h5", tmp_path / "point-0001.h5")
+    with h5py.File(tmp_path / "point-0001.h5") as file:
+        stored = json.loads(file["bench"][()])
+    manifest = {"format": "labapp sweep 1", "key": "run.frames", "values": [1], "seed": 1}
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"bench": stored}))
+    for _ in range(2):
+        sweep = Sweep(load_bench(None, stored), "run.frames", [1], tmp_path, 1)
+        sweep.open()
+        assert sweep.pending == []

@@ -17,6 +17,8 @@ from procedures.formats.files import check_new, read_text
 from procedures.formats.state_files import MAX_STATE_BYTES, read_manifest, replace, replace_table
 from procedures.offline.campaign.task import Task, digest_of
 
+# It rises whenever a capture gives other figures, so that no table keeps the old ones.
+_REVISION = 2
 _FORMAT = "labapp campaign 1"
 _CURE = "choose another name for the table"
 
@@ -58,7 +60,9 @@ class Store:
         replace(self._manifest, json.dumps(manifest).encode())
 
     def _place(self, task: Task, digest: str) -> Path:
-        work = json.dumps([digest, task.settings, task.version], sort_keys=True, default=str)
+        work = json.dumps(
+            [digest, task.settings, task.version, _REVISION], sort_keys=True, default=str
+        )
         return self.folder / f"result-{hashlib.sha256(work.encode()).hexdigest()[:32]}.json"
 
     def finished(self, task: Task) -> Result | None:

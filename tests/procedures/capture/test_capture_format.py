@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 
-PAGE = (Path(__file__).parents[2] / "docs" / "capture-format.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs" / "capture-format.md").read_text(encoding="utf-8")
 
 
 def test_the_example_measures_the_transmittance_with_h5py_alone(quick_run, tmp_path, monkeypatch):

@@ -21,7 +21,7 @@ from procedures.offline.reprocessing import Replay
 from procedures.offline.waveform import export_waveform
 from tests.support import QUICK, quick_bench
 
-DATA = Path(__file__).parents[2] / "data"
+DATA = Path(__file__).parents[3] / "data"
 RATES = "key_rate_bps", "key_rate_low_bps", "finite_key_rate_bps"
 NOISY = list(range(63, 78))
 CLEAR = {"simulation.loss_db": 0.3, "run.frames": 4, "run.store_raw": False}
@@ -168,9 +168,9 @@ def test_a_run_against_served_twins_is_marked_as_simulated(tmp_path):
     assert (result.origin, result.seeded, result.secret) == ("simulated", False, False)
 
 
-def followed(folder, settings, frames, changes):
+def followed(folder, settings, frames, changes, path=None):
     """Return a monitor, and its result after each frame. `changes` holds the link's, by frame."""
-    bench = quick_bench(settings | {"simulation.seed": 4, "run.store_raw": False})
+    bench = load_bench(path, QUICK | settings | {"simulation.seed": 4, "run.store_raw": False})
     monitor, results = Monitor(bench, folder, 4, frames), []
     follow = monitor.data_frame
 
@@ -214,6 +214,46 @@ def test_a_steady_link_fills_its_window_and_raises_nothing(tmp_path):
     assert [alarm.kind for alarm in monitor.alarms] == ["excess_noise"]  # the noisy band, dropped
     assert results[-1].transmittance_stderr == pytest.approx(results[4].transmittance_stderr, 0.05)
     assert not reprocess(monitor.captures[0]).link_changed
+
+
+def test_a_drift_does_not_leave_the_monitor_behind(tmp_path):
+    rising = {n: {"excess_noise": 0.005 + 0.01 * n, "loss_db": 1 + 0.01 * n} for n in range(24)}
+    monitor, results = followed(tmp_path, {"simulation.loss_db": 1}, 24, rising)
+    for n, result in list(enumerate(results))[12:]:
+        assert 0.006 + 0.01 * n - result.excess_noise < 4 * result.excess_noise_stderr
+    assert reprocess(monitor.captures[0]).link_changed
+
+
+def test_each_users_link_changes_on_its_own(tmp_path):
+    steps = {4: {"user_loss_db": (0, 1, 2, 7), "user_excess_noise": (0.6, 0, 0, 0)}}
+    single = {"detection.mode": "single", "simulation.noisy_band_excess": 0}
+    monitor, _ = followed(tmp_path, single, 8, steps, DATA / "four-users.toml")
+    alarms = {alarm.kind: alarm for alarm in monitor.alarms}
+    assert alarms["loss"].value == pytest.approx(3, abs=0.4)
+    north, east, _, west = reprocess(monitor.captures[0]).users
+    assert set(alarms["excess_noise"].subchannels) >= set(range(20))
+    assert west.transmittance_stderr == pytest.approx(west.transmittance / 3, rel=0.2)
+    assert east.transmittance_stderr < 0.02 * east.transmittance
+    assert north.key_rate_low_bps == 0
+
+
+def test_a_step_of_loss_between_two_files_raises_the_alarm(tmp_path):
+    monitor, _ = followed(tmp_path, {"monitor.recalibrate_s": 0.01}, 2, {1: {"loss_db": 5}})
+    assert len(monitor.captures) == 2
+    assert [round(alarm.value) for alarm in monitor.alarms if alarm.kind == "loss"] == [3]
+
+
+def test_a_faint_steady_link_has_not_changed(tmp_path):
+    faint = {"simulation.noisy_band_excess": 0, "simulation.loss_db": 14, "run.frames": 40}
+    bench = quick_bench(faint | {"run.store_raw": False})
+    assert not run(bench, tmp_path / "run.h5", seed=14).link_changed
+
+
+def test_no_stated_error_earns_a_rate_for_a_transmittance_above_one(clear_run):
+    wrong = {"detector.efficiency": 0.6, "detector.efficiency_stderr": 0.05}
+    result = reprocess(clear_run.capture, wrong)
+    assert np.isnan(result.key_rate_bps)
+    assert warned(result, "above 1")
 
 
 def test_a_dark_link_has_no_figures(tmp_path):

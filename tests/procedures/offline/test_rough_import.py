@@ -14,7 +14,7 @@ from procedures.offline.importing import import_traces
 from procedures.offline.power_waveforms import parse_reading
 from procedures.offline.waveform import export_waveform, read_waveform
 
-RELEASED = Path(__file__).parents[1] / "released"
+RELEASED = Path(__file__).parents[2] / "released"
 LINK = {"excess_noise": 0.05, "range_v": 0.12, "seed": 4}
 TRANSMITTANCE = 10**-0.3
 

@@ -11,7 +11,7 @@ from procedures.bench.loading import all_keys, parse_toml
 from procedures.bench.template import bench_toml
 
 CLEAN = '# Bänk\n[detector]\nefficiency = 0.55\n[run]\nstore_raw = false\n[scope]\nmodel = "Infiniium"\n'
-EXAMPLES = sorted((Path(__file__).parents[2] / "data").glob("*.toml"))
+EXAMPLES = sorted((Path(__file__).parents[3] / "data").glob("*.toml"))
 
 
 def load(tmp_path, content):

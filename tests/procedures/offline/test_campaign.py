@@ -17,7 +17,7 @@ from procedures import open_capture, reprocess
 from procedures.capture.writer import CaptureWriter
 from procedures.offline.campaign import campaign, cluster, local, task
 
-SAMPLE = Path(__file__).parents[2] / "data/capture-v1.h5"
+SAMPLE = Path(__file__).parents[3] / "data/capture-v1.h5"
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and process groups")
 
 # A scheduler, or with an address a worker; on loopback alone.

@@ -22,7 +22,7 @@ from procedures.capture.writer import CaptureWriter
 from procedures.offline.recovery import recover
 from procedures.offline.viewing import view_of
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 SAMPLE = ROOT / "data" / "capture-v1.h5"
 FRAME = 5  # the sample's data frame
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and RLIMIT_FSIZE")
