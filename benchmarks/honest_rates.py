@@ -22,7 +22,7 @@ SHORT = {
     "lo_laser.power_step_db": 0,
 }
 # At each loss, an excess noise that leaves a key, and one that just leaves none.
-LINKS = {2: (0.005, 0.2), 10: (0.005, 0.1), 20: (0.005, 0.07)}
+LINKS = {2: (0.005, 0.21), 10: (0.005, 0.1), 20: (0.005, 0.07)}
 
 
 def rates(settings, seed):

@@ -144,7 +144,7 @@ class Monitor(Section):
     max_lo_drift: float = Field(default=0.05, gt=0, le=10)
     """The relative change of the shot-noise unit since the capture began."""
     max_loss_change_db: float = Field(default=0.5, gt=0, le=100)
-    """How far the channel's loss may move, either way, from that of the capture's first frames."""
+    """How far the channel's loss may move, either way, from that of the first frames."""
     window_frames: int = Field(default=32, ge=1, le=256)
     """The monitor shows at most this many data frames, and fewer after the link has changed."""
     recalibrate_s: float = Field(default=600.0, gt=0)
