@@ -97,7 +97,7 @@ class Headline(QtWidgets.QWidget):
         last, active = view.rows[-1], {a.kind: a.message for a in result.alarms if a.active}
         locked, used = not last.rejection, int(result.column("selected").sum())
         which = (
-            "all frames" if result.window_frames is None else f"last {result.window_frames} frames"
+            "all frames" if result.window_frames is None else f"window of {result.window_frames}"
         )
         shown = {
             "Key rate": (

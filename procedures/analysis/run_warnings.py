@@ -31,7 +31,7 @@ def _key_warnings(span: Span, result: Result, margin: float) -> Iterator[str]:
         if result.frames_to_resolve:
             outlook = (
                 f"If the estimates hold, about {result.frames_to_resolve} data frames would settle "
-                f"it; these are {span.frames}."
+                f"it, where this result has {span.frames}."
             )
         elif math.isinf(margin):
             outlook = (

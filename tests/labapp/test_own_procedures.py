@@ -11,6 +11,7 @@ from pymeasure.experiment import FloatParameter
 
 import labapp
 from labapp import deferred
+from labapp.own_procedures import from_file
 from procedures.base import perform
 from procedures.custom import CustomRun
 from procedures.errors import Aborted
@@ -106,6 +107,13 @@ def test_what_cannot_run_is_refused_before_any_file(cli, replaced, replacement, 
     done = cli("procedure", documented_procedure(".", replaced, replacement), *flags, *FLAGS)
     assert (done.status, words in done.err) == (2, True)
     assert not list(Path().glob("scan.*"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_from_a_windows_editor_loads(tmp_path, encoding):
+    path = documented_procedure(tmp_path, "Greatest", "Größte")
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    assert from_file(path)["AttenuationScan"].most_db.name == "Größte attenuation"
 
 
 def test_an_installed_procedure_runs_by_its_name(cli, monkeypatch):
