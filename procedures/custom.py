@@ -1,13 +1,16 @@
 """Users' own procedures: their base class, their steps, and the run that keeps the bench safe."""
 
+import contextlib
+import copy
 import dataclasses
+import functools
 import math
 import traceback
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pymeasure.experiment
@@ -18,7 +21,7 @@ from procedures.acquisition.modulation import mean_power
 from procedures.acquisition.steps import Steps
 from procedures.analysis.history import Table
 from procedures.analysis.result import Result
-from procedures.analysis.result_table import csv_bytes
+from procedures.analysis.result_table import csv_cell
 from procedures.analysis.summary import summarise
 from procedures.base import perform
 from procedures.bench.model import Bench
@@ -29,6 +32,7 @@ from procedures.formats.state_files import free_name
 from procedures.parameters import converted
 from procedures.recording import RecordingProcedure
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 _PLOTTED_ROWS = 10_000
 _MAX_FRAMES = 10_000
 # pymeasure takes what a column's name has in brackets for a unit.
@@ -51,6 +55,19 @@ class NoiseRecord:
     sample_rate_hz: float
 
 
+class _Stop(BaseException):
+    """An abort on its way through a user's code, whose `except Exception` must not hold it up."""
+
+
+def _step(method: _Method) -> _Method:
+    @functools.wraps(method)
+    def guarded(self: "BenchSteps", *arguments: Any, **named: Any) -> Any:
+        with self._run.stopping():
+            return method(self, *arguments, **named)
+
+    return cast(_Method, guarded)
+
+
 class BenchSteps:
     """What a user's procedure can do. The first step that needs it calibrates the bench."""
 
@@ -69,10 +86,12 @@ class BenchSteps:
             self._calibrated_db = float(run.instruments["attenuator"]["attenuation_db"])  # type: ignore[arg-type]
         return steps
 
+    @_step
     def wait(self, seconds: float) -> None:
         """Sleep, unless the procedure is aborted meanwhile."""
         self._run.sleep(seconds)
 
+    @_step
     def set_attenuation(self, extra_db: float) -> None:
         """Attenuate by this much more than V_A needs. The analysis counts it as the channel's loss."""
         rig = self._calibrated().rig
@@ -88,6 +107,7 @@ class BenchSteps:
         self._run.log("attenuation", extra_db=extra_db)
         self._needs_pilots = True
 
+    @_step
     def read_power(self) -> float:
         """Return the watts at Alice's power meter while she loops her subcarriers at V_A."""
         steps = self._calibrated()
@@ -102,6 +122,7 @@ class BenchSteps:
 
         return steps.rig.retrying(read)
 
+    @_step
     def take_noise_record(self) -> NoiseRecord:
         """Record the detectors with the LO on and the signal blocked."""
         record = self._calibrated().noise()
@@ -110,6 +131,7 @@ class BenchSteps:
         volts = np.array([t.codes * t.volts_per_code + t.offset_v for t in record.traces])
         return NoiseRecord(volts, record.traces[0].sample_rate_hz)
 
+    @_step
     def take_frames(self, count: int = 1) -> Result:
         """Send data frames, after pilots where they are due; return the result of these alone."""
         if not (isinstance(count, int | np.integer) and 1 <= count <= _MAX_FRAMES):
@@ -117,13 +139,20 @@ class BenchSteps:
         run, steps = self._run, self._calibrated()
         self._check_space(count)
         run.analysis.estimates.begin_afresh(count)
+        before = copy.copy(counts := run.analysis.counts)
         if self._needs_pilots or run.needs_pilots:
             run.pilot_phase(steps)
             self._needs_pilots = False
         for frame in range(count):
             run.report(f"Data frame {frame + 1} of {count}")
             run.data_frame(steps)
-        return summarise(run.analysis, recent=True)
+        return dataclasses.replace(
+            summarise(run.analysis, recent=True),
+            frames=counts.frames - before.frames,
+            frames_rejected=counts.frames_rejected - before.frames_rejected,
+            samples=counts.samples - before.samples,
+            rejections=tuple(each for each in counts.rejections if each.record >= before.records),
+        )
 
     def _check_space(self, frames: int) -> None:
         frames += self.bench.pilots.frames
@@ -164,11 +193,24 @@ class CustomRun(RecordingProcedure):
         self._show_rows()
         try:
             own.measure(BenchSteps(self, steps))
+        except _Stop:
+            raise Aborted from None
         except (Aborted, InputError, RunError, InstrumentError):
             raise
         except BaseException as error:  # sys.exit() too, which would pass for a finished run
             raise RunError(_where(type(own), error)) from error
         self.sleep(0)  # a loop may have left on `should_stop`
+
+    @contextlib.contextmanager
+    def stopping(self) -> Iterator[None]:
+        """On an abort, make the bench safe at once: a bare `except` may keep the user's loop going."""
+        try:
+            yield
+        except Aborted:
+            if self.rig and not self._is_ending:
+                self._is_ending = True
+                self.unsafe = self.rig.make_safe()
+            raise _Stop from None
 
     def _should_stop(self) -> bool:
         try:
@@ -183,7 +225,8 @@ class CustomRun(RecordingProcedure):
             self.report(self.stage)
         elif topic == "results":
             self._add_row(value)
-        self.checkpoint()
+        with self.stopping():
+            self.checkpoint()
 
     def _add_row(self, row: object) -> None:
         if not isinstance(row, Mapping) or not row.keys() <= set(self.columns):
@@ -192,7 +235,10 @@ class CustomRun(RecordingProcedure):
                 f"A row must be a dict with keys from DATA_COLUMNS, {list(self.columns)}, but "
                 f"emit got {given}."
             )
-        line = csv_bytes(self.columns, [row]).partition(b"\r\n")[2].removesuffix(b"\r\n")
+        cells = (csv_cell(row.get(column)) for column in self.columns)
+        # A bare # would begin a comment, and an empty line would be skipped.
+        quoted = ('"' + c.replace('"', '""') + '"' if set(c) & set(',"#\n') else c for c in cells)
+        line = (",".join(quoted) or '""').encode(errors="replace")
         with self.table.open("ab") as file:
             file.write(line + b"\n")
         self.row_count += 1
@@ -209,10 +255,13 @@ def instance_of(kind: type[Procedure], parameters: Mapping[str, object]) -> Proc
     """Return a procedure with its Parameters set, or raise `InputError` if it cannot run."""
     name, columns = kind.__name__, kind.DATA_COLUMNS
     are_names = isinstance(columns, list | tuple) and all(
-        isinstance(column, str) and column.isprintable() and "," not in column for column in columns
+        isinstance(column, str) and column.isprintable() and not set(column) & set(',"#')
+        for column in columns
     )
     if not (are_names and 0 < len(columns) == len(set(columns))):
-        raise InputError(f"{name}.DATA_COLUMNS must be a list of different names without commas.")
+        raise InputError(
+            f"{name}.DATA_COLUMNS must be a list of different names without commas, quotes or #."
+        )
     for method in ("startup", "execute", "shutdown"):
         if getattr(kind, method) is not getattr(Procedure, method):
             raise InputError(

@@ -60,7 +60,7 @@ def summary_row(result: Result) -> Row:
     return {name: plain(values[name]) for name in SUMMARY_COLUMNS}
 
 
-def _cell(value: object) -> str:
+def csv_cell(value: object) -> str:
     value = plain(value)
     if value is None:
         return ""
@@ -77,6 +77,6 @@ def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> b
     """
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+    writer.writerow(map(csv_cell, columns))
+    writer.writerows([csv_cell(row.get(name)) for name in columns] for row in rows)
     return text.getvalue().encode(errors="replace")

@@ -1,5 +1,6 @@
 """Procedures that a lab writes itself."""
 
+import contextlib
 import importlib
 import tomllib
 from pathlib import Path
@@ -18,6 +19,7 @@ from procedures.errors import Aborted
 from tests.support import QUICK, assert_safe, documented_procedure, quick_bench, set_flags
 
 ROOT = Path(__file__).parents[2]
+NOTE = '=1+1, run #1, "and"\nmore'
 FLAGS = (*set_flags(QUICK), "--seed", 1, "-o", "scan.csv")
 
 
@@ -54,7 +56,7 @@ class Failing(labapp.Procedure):
     def measure(self, steps):
         self.result = self.error = self.rig = None  # a user's own names harm nothing
         record = steps.take_noise_record()
-        self.emit("results", {"Noise (V)": record.volts.std(), "Note": "=1+1, and\nmore"})
+        self.emit("results", {"Noise (V)": record.volts.std(), "Note": NOTE})
         self.then(steps)
 
 
@@ -72,7 +74,7 @@ def test_the_bench_ends_safe_whatever_is_raised(tmp_path, then, words):
     with pytest.raises(labapp.RunError, match=words):
         perform(run)
     assert_safe(run.rig.simulated.world)
-    assert pandas.read_csv(run.table, comment="#")["Note"].tolist() == ["'=1+1, and\nmore"]
+    assert pandas.read_csv(run.table, comment="#")["Note"].tolist() == ["'" + NOTE]
 
 
 def test_an_abort_ends_a_wait(tmp_path):
@@ -86,6 +88,40 @@ def test_an_abort_ends_a_wait(tmp_path):
     run = CustomRun(Waiting, quick_bench(), tmp_path / "rows.csv")
     with pytest.raises(Aborted):
         perform(run)
+
+
+def test_an_abort_makes_the_bench_safe_even_if_the_users_code_swallows_it(tmp_path):
+    swallowed = []
+
+    class Logger(labapp.Procedure):
+        DATA_COLUMNS = ("x",)
+
+        def measure(self, steps):
+            steps.read_power()
+            run.abort()
+            try:
+                with contextlib.suppress(Exception):
+                    steps.read_power()
+            except BaseException:
+                swallowed.append([e.power_w for e in run.rig.simulated.world.lasers.values()])
+
+    run = CustomRun(Logger, quick_bench(), tmp_path / "rows.csv")
+    with pytest.raises(Aborted):
+        perform(run)
+    assert swallowed == [[0, 0]]
+
+
+def test_each_result_counts_its_own_frames(tmp_path):
+    class Twice(labapp.Procedure):
+        DATA_COLUMNS = ("frames", "note")
+
+        def measure(self, steps):
+            for count in (2, 1):
+                self.emit("results", {"frames": steps.take_frames(count).frames, "note": "run #1"})
+
+    labapp.run_procedure(Twice, quick_bench(), tmp_path / "rows.csv")
+    rows = pandas.read_csv(tmp_path / "rows.csv", comment="#")
+    assert rows.to_numpy().tolist() == [[2, "run #1"], [1, "run #1"]]
 
 
 @pytest.mark.parametrize(
