@@ -134,9 +134,10 @@ class Receiver:
             trace.check_levels()
         try:
             traces, tracked, spurs = self._lock(traces, preamble)
-        except Rejected as rejection:
-            seen = diagnose(traces[0], self.plan, self._lo_offset_hz, self._beat_search_hz)
-            if seen and not isinstance(rejection, _Explained):
+        except _Explained:
+            raise
+        except Rejected:
+            if seen := diagnose(traces[0], self.plan, self._lo_offset_hz, self._beat_search_hz):
                 raise Rejected(seen) from None
             raise
         start, _, _, laser, ratio, beat_hz = tracked

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Json, Seed, Settings
+from labapp.commands.options import BenchFile, Channels, Json, SampleRate, Seed, Settings
 from procedures.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -49,13 +49,8 @@ def detector(
         str | None,
         typer.Option(metavar="E", help="The relative error of the powers' ratio.  [default: 0.01]"),
     ] = None,
-    channel: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="The detector's channel; twice for heterodyne."),
-    ] = None,
-    sample_rate: Annotated[
-        float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
-    ] = None,
+    channel: Channels = None,
+    sample_rate: SampleRate = None,
 ) -> None:
     """Find the detector's linear range, clearance and intensity noise."""
     power_error = _power_error(lo_power_error)
@@ -96,7 +91,6 @@ def detector(
 
 
 def _power_error(text: str | None) -> float:
-
     if text is None:
         return deferred.POWER_ERROR
     number = text.strip().replace(",", ".")

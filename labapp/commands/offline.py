@@ -6,7 +6,15 @@ from typing import Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
+from labapp.commands.options import (
+    BenchFile,
+    Channels,
+    Json,
+    NewCapture,
+    SampleRate,
+    Seed,
+    Settings,
+)
 from procedures.errors import InputError
 
 
@@ -70,13 +78,8 @@ def import_(
         list[Path] | None,
         typer.Option(metavar="F", help="LO off; may repeat. T and the key rate need it."),
     ] = None,
-    channel: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="The detector's channel; twice for heterodyne."),
-    ] = None,
-    sample_rate: Annotated[
-        float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
-    ] = None,
+    channel: Channels = None,
+    sample_rate: SampleRate = None,
     output: NewCapture = None,
     power: Annotated[
         list[str] | None,

@@ -24,3 +24,10 @@ NewCapture = Annotated[
     Path | None,
     typer.Option("--output", "-o", metavar="FILE.h5", help="The new capture; else named by time."),
 ]
+Channels = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="The detector's channel; twice for heterodyne."),
+]
+SampleRate = Annotated[
+    float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
+]

@@ -10,7 +10,8 @@ from calibration.estimation.intensity_noise import intensity_noise, step, tone_p
 from calibration.estimation.response import multitone
 from calibration.modem.trace import Rejected
 from procedures.acquisition.steps import Steps
-from procedures.analysis.analysis import MIN_CLEARANCE, Analysis
+from procedures.analysis.analysis import Analysis
+from procedures.analysis.noise_records import MIN_CLEARANCE
 
 _MIN_STEP_DB = 1.5
 _SHOT_RECORDS = 2  # in each block

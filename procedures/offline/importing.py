@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from procedures.analysis.analysis import MIN_CLEARANCE, Analysis
+from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
+from procedures.analysis.noise_records import MIN_CLEARANCE
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
 from procedures.bench.layout import check_frame_samples, check_scope_rate
