@@ -13,9 +13,11 @@ _MODELS = {
         "N7779C": "keysight.n777xc:N777xC",
         "TSL-570": "santec.tsl570:TSL570",
         "ITLA": "oif.itla:ITLA",
+        "BASIK": "nkt.basik:Basik",
     },
     "awg": {
         "M8190A": "keysight.m8190a:M8190A",
+        "M8195A": "keysight.m8195a:M8195A",
         "33600A": "keysight.trueform:Keysight33600A",
         "AWG70000": "tektronix.awg:AWG70000",
         "AWG5200": "tektronix.awg:AWG5200",
@@ -24,8 +26,19 @@ _MODELS = {
         "HMP4040": "rohde_schwarz.hmp4040:HMP4040",
         "E36312A": "keysight.e36312a:E36312A",
     },
-    "attenuator": {"N7764A": "keysight.n77xx:N7764A"},
-    "switch": {"N7731A": "keysight.n773x:N773x", "N7734A": "keysight.n773x:N773x"},
+    "attenuator": {"N7764A": "keysight.n77xx:N7764A", "V1550A": "thorlabs.v1550a:V1550A"},
+    "switch": {
+        "N7731A": "keysight.n773x:N773x",
+        "N7734A": "keysight.n773x:N773x",
+        "OSW12": "thorlabs.osw:OSW",
+        "OSW22": "thorlabs.osw:OSW",
+    },
+    "polarisation": {
+        "MPC320": "thorlabs.mpc:MPC320",
+        "MPC220": "thorlabs.mpc:MPC220",
+        "HMP4040": "rohde_schwarz.hmp4040:HMP4040",
+        "E36312A": "keysight.e36312a:E36312A",
+    },
     "power_meter": {"PM100D": "thorlabs.pm100d:PM100D"},
     "scope": {
         "Infiniium": "keysight.infiniium:Infiniium",

@@ -19,6 +19,7 @@ from instruments.roles import Snapshot
 _OVERLOAD = 1e37
 _MAX_QUEUED_ERRORS = 40
 _MAX_BLOCK_PREFIX = 64
+_PATIENCE = 6  # times visa.timeout_s, for a slow step
 
 
 class Driver(Instrument):
@@ -64,6 +65,17 @@ class Driver(Instrument):
                 if str(error).startswith(f"{self.name}:"):
                     raise
                 raise type(error)(f"{self.name}: {command}: {error}") from error
+
+    @contextlib.contextmanager
+    def patiently(self) -> Iterator[None]:
+        """Give each exchange within a longer deadline: for a clock change, an upload or a preamble."""
+        with self._lock:
+            usual_s = getattr(self.adapter, "timeout_s", 5.0)
+            self.adapter.timeout_s = _PATIENCE * usual_s
+            try:
+                yield
+            finally:
+                self.adapter.timeout_s = usual_s
 
     def _greet_or_close(self) -> None:
         """No command may follow half a greeting."""

@@ -1,5 +1,6 @@
 """What procedures may ask of an instrument. They never know its model."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -100,6 +101,19 @@ class Attenuator(Shutter, Protocol):
     def set_attenuation(self, attenuation_db: float) -> None: ...
 
 
+class PolarisationController(Role, Protocol):
+    """Bounded axes, each of which runs from 0 to 1."""
+
+    def configure(self) -> None:
+        """Get ready to move. The axes stay where they are, if the instrument knows where that is."""
+
+    def position(self) -> np.ndarray:
+        """Return where the axes are, shape (axes,)."""
+
+    def move_to(self, position: np.ndarray) -> None:
+        """Move the axes, and return once they stand still."""
+
+
 class PowerMeter(Role, Protocol):
     def configure(self, wavelength_m: float) -> None: ...
 
@@ -117,6 +131,8 @@ class Acquisition:
     volts_per_code: float
     offset_v: float
     sample_rate_hz: float
+    range_v: float = math.nan  # the input's full scale around 0 V, peak to peak
+    is_overloaded: bool = False  # by the scope's own word
 
 
 class Scope(Role, Protocol):

@@ -1,5 +1,6 @@
 """One channel of one scope record, and the checks of its levels."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +29,8 @@ class Trace:
     volts_per_code: float
     offset_v: float
     sample_rate_hz: float
+    range_v: float = math.nan  # the input's full scale around 0 V, peak to peak, if it is known
+    is_overloaded: bool = False  # by the scope's own word
 
     @cached_property
     def samples(self) -> np.ndarray:

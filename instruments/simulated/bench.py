@@ -4,6 +4,8 @@ import functools
 import pkgutil
 from collections.abc import Mapping
 
+import numpy as np
+
 from instruments.errors import InstrumentError
 from instruments.simulated import kernels
 from instruments.simulated.serial_server import SerialServer, SerialTwin
@@ -19,7 +21,9 @@ TWINS = {
     "N7779C": "lasers:N777xC",
     "TSL-570": "santec:TSL570",
     "ITLA": "itla:ITLA",
+    "BASIK": "nkt:Basik",
     "M8190A": "generators:M8190A",
+    "M8195A": "m8195a:M8195A",
     "33600A": "trueform:Keysight33600A",
     "AWG70000": "tektronix_awg:AWG70000",
     "AWG5200": "tektronix_awg:AWG5200",
@@ -28,6 +32,10 @@ TWINS = {
     "N7764A": "light_path:N7764A",
     "N7731A": "light_path:N7731A",
     "N7734A": "light_path:N7734A",
+    "OSW12": "osw:OSW12",
+    "OSW22": "osw:OSW22",
+    "MPC320": "paddles:MPC320",
+    "MPC220": "paddles:MPC220",
     "PM100D": "light_path:PM100D",
     "Infiniium": "scopes:Infiniium",
     "MSO5": "tektronix_mso:MSO5",
@@ -57,11 +65,14 @@ class SimulatedBench:
                     raise InstrumentError(f"{name}: {model} cannot be simulated; give its address")
                 kind = pkgutil.resolve_name(f"instruments.simulated.twins.{TWINS[model]}")
                 twin = kind(self.world, name, port)
+                if truth.earlier_state is not None:
+                    twin.leave_used(np.random.default_rng([truth.earlier_state, offset]))
                 strikes = functools.partial(self.world.faults.strikes, instrument=name)
                 if isinstance(twin, SerialTwin):
                     self.servers[name] = SerialServer(twin, self.world, name)
                 else:
                     self.servers[name] = Server(twin, first_port and first_port + offset, strikes)
+            self.world.begin_watch()
         except BaseException:
             self.close()
             raise

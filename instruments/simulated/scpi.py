@@ -7,10 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 _QUEUE_LENGTH = 30
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]*)")
 
 Reply = str | bytes | None
+Draw = Callable[[np.random.Generator], object]
 
 
 class ScpiError(Exception):
@@ -110,6 +113,9 @@ class Twin:
         self._handlers: list[tuple[re.Pattern[str], Callable[[Request], Any]]] = []
         self._values: dict[tuple[str, int], Any] = {}
         self._defaults: dict[str, Any] = {}
+        # For each setting, a value that an earlier user may have left.
+        self.draws: dict[str, Draw] = {}
+        self.unread: deque[bytes] = deque()  # replies that no client has fetched
         self.on("*IDN?", lambda _: self.identity)
         self.on("*OPC?", lambda _: "1")
         self.on("*CLS", lambda _: self.errors.clear())
@@ -121,6 +127,17 @@ class Twin:
 
     def reset(self) -> None:
         self._values.clear()
+        self.changed()
+
+    def leave_used(self, rng: np.random.Generator) -> None:
+        """Take on a random state: other settings, queued errors and unread replies."""
+        for name, draw in self.draws.items():
+            for index in self.indices:
+                if rng.random() < 0.5:
+                    self._values[name, index] = draw(rng)
+        self.errors.extend([str(ScpiError(-113))] * rng.integers(3))
+        stale = b"1", b"+2.5E+09", self.identity.encode()
+        self.unread.extend(stale[choice] for choice in rng.integers(3, size=rng.integers(3)))
         self.changed()
 
     def changed(self) -> None:
@@ -147,9 +164,11 @@ class Twin:
 
     def switch(self, pattern: str, name: str, default: bool = False) -> None:
         self.setting(pattern, name, default, Request.flag)
+        self.draws[name] = lambda rng: bool(rng.integers(2))
 
     def option(self, pattern: str, name: str, *mnemonics: str) -> None:
         self.setting(pattern, name, _short(mnemonics[0]), lambda asked: asked.choice(*mnemonics))
+        self.draws[name] = lambda rng: _short(mnemonics[rng.integers(len(mnemonics))])
 
     def quantity(
         self,
@@ -160,6 +179,7 @@ class Twin:
         units: dict[str, float] | None = None,
     ) -> None:
         self.setting(pattern, name, default, lambda asked: asked.number(*limits, units=units))
+        self.draws[name] = lambda rng: float(rng.uniform(*limits))
         self.on(
             f"{pattern}?",
             lambda asked: (

@@ -7,6 +7,8 @@ import threading
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import numpy as np
+
 from instruments.errors import InstrumentError
 from instruments.simulated.world import World
 
@@ -18,6 +20,10 @@ class SerialTwin(ABC):
 
     @abstractmethod
     def answer(self, request: bytes) -> bytes: ...
+
+    @abstractmethod
+    def leave_used(self, rng: np.random.Generator) -> None:
+        """Take on a random state that an earlier user may have left."""
 
 
 class SerialServer:

@@ -18,6 +18,7 @@ class Fault(Section):
         "late-reply", "lost-reply", "garbled-reply", "endless-reply", "dropped-link", "reset",
         "dropped-block", "slow-block", "indefinite-block", "empty-block", "no-terminator",
         "short-preamble", "header-mode", "missing-trigger", "overload", "no-lock",
+        "stalled-upload",
     ]  # fmt: skip
     instrument: (
         Literal[
@@ -27,6 +28,7 @@ class Fault(Section):
             "bias_supply",
             "attenuator",
             "switch",
+            "polarisation",
             "power_meter",
             "scope",
         ]
@@ -78,6 +80,10 @@ class Simulation(Section):
     """The LO's white relative intensity noise, one-sided. Without it there is none."""
     cmrr_db: float = Field(default=25.0, ge=0, le=100)
     """How far the balanced detector suppresses the power of that noise."""
+    polarisation_rad: tuple[float, float] = (0.0, 0.0)
+    """The signal's angle from the LO on the Poincare sphere, and its bearing. pi is crossed."""
+    polarisation_drift_rad_per_s: float = Field(default=0.0, ge=0, le=10)
+    """How fast the fibre moves the signal over that sphere, along a winding path."""
     attack: Literal["none", "intercept-resend"] = "none"
     """Eve measures each mode by heterodyne at the channel's input, and sends on what she found."""
     attack_band_hz: tuple[float, float] = (0.0, 1e12)
@@ -127,10 +133,26 @@ class Simulation(Section):
     bias_points_v: tuple[float, float, float] = (4.12, 7.27, 5.24)
     """The modulator's true nulls and quadrature point."""
     bias_drift_v_per_s: float = Field(default=0.0, ge=-10, le=10)
+    controller_dither_rad: float = Field(default=0.0, ge=0, le=0.3)
+    """How far the lab's own bias controller swings each electrode, as pi V / V_pi."""
+    controller_dither_hz: float = Field(default=1.2e3, ge=10, le=1e5)
+    """The rate of that swing on I. Those on Q and the phase are a tenth higher and lower."""
     iq_gain_error: float = Field(default=0.01, ge=-0.5, le=0.5)
     extinction_db: float = Field(default=45.0, ge=0)
     """Of each arm; what it lets through no bias can null."""
     meter_noise_w: float = Field(default=2e-11, ge=0)
+    meter_lag: float = Field(default=0.0, ge=0, le=0.9)
+    """The share of each reading of the power meter that is carried into the next."""
+    earlier_state: int | None = Field(default=None, ge=0, examples=[1])
+    """Seeds a random state in which an earlier user left the instruments."""
+    settling_s: float = Field(default=0.0, ge=0, le=600)
+    """How long the instruments' slow steps take, such as arming or a change of clock."""
+    extra_samples: int = Field(default=0, ge=-(10**6), le=10**6)
+    """The scope delivers this many samples more than it was asked for."""
+    keeps_replies: bool = False
+    """Replies that nobody has read outlive the connection. An earlier state implies this."""
+    transport: Literal["socket", "vxi-11", "hislip"] = "socket"
+    """How the instruments with a network port are served."""
     faults: tuple[Fault, ...] = Field(default=(), max_length=64)
     """Such as [{ kind = "dropped-block", instrument = "scope", after = 5, times = 2 }]."""
 
@@ -156,3 +178,9 @@ class Hardware:
     bins: range
     user_widths: tuple[int, ...]
     lo_power_dbm: float = 9.0  # the nominal setting
+    sample_rate_hz: float = 2e9  # of that grid
+    attenuator_channel: int | None = None  # of the supply, for an attenuator driven by a voltage
+    squeezer_channels: tuple[int, ...] = ()  # of the polarisation controller's own supply
+    squeezer_max_v: float = 1.0
+    # The bench file's limits, by output. The twins watch them, and never enforce them.
+    limits: tuple[tuple[str, float], ...] = ()

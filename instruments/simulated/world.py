@@ -46,6 +46,7 @@ class World:
         self.lasers = {"signal_laser": Emission(), "lo_laser": Emission()}
         self.loop: Drive | None = None
         self.supply_v: dict[int, float] = {}
+        self.paddles_rad: tuple[float, ...] = ()  # each paddle's angle; none on a bench without
         self.attenuation_db = 0.0
         self.shutter_open = False
         self.switch_open = True  # as on a bench without one
@@ -55,6 +56,9 @@ class World:
         self._last_loop: tuple[Drive, Simulation, np.ndarray] | None = None
         self._ticks_s = 0.0
         self._started = time.monotonic()
+
+    def begin_watch(self) -> None:
+        """From now on, note each output that rises past its limit."""
 
     def clock(self) -> float:
         """Return seconds. With a seed they pass only as things are measured, so that runs repeat."""

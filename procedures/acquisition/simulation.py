@@ -43,6 +43,7 @@ def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
         prefix_samples=plan.prefix_samples,
         bins=range(plan.first_bin, plan.first_bin + plan.subcarriers),
         user_widths=tuple(int(user.band.sum()) for user in users_of(bench)),
+        sample_rate_hz=plan.sample_rate_hz,
     )
     models = {
         name: (catalog.twin_model(d.role, d.model), getattr(d, "port", 1))

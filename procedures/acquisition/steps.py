@@ -246,7 +246,7 @@ class Steps:
     def _fetch(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Record:
         time_s = self.rig.clock() - self._started_s
         traces = tuple(
-            Trace(found.codes, found.volts_per_code, found.offset_v, self._rate_hz)
+            Trace(**vars(found) | {"sample_rate_hz": self._rate_hz})
             for found in self.rig.scope.fetch()
         )
         elapsed_s = time.monotonic() - self._began_s

@@ -3,6 +3,8 @@
 from functools import reduce
 from operator import xor
 
+import numpy as np
+
 from instruments.detector import watts
 from instruments.simulated.serial_server import SerialTwin
 from instruments.simulated.twins.lasers import Locking
@@ -55,6 +57,11 @@ class ITLA(SerialTwin):
         self.registers |= {_ENABLE: 0, _FINE: 0, _MODE: 0}
         self._error = 0
         self._text = b""
+
+    def leave_used(self, rng: np.random.Generator) -> None:
+        self.registers = {key: int(rng.choice(allowed)) for key, allowed in _ALLOWED.items()}
+        self.registers[_MODE] *= bool(self.registers[_ENABLE])
+        self._emit()
 
     def answer(self, request: bytes) -> bytes:
         register, value = request[1], int.from_bytes(request[2:], "big", signed=True)
