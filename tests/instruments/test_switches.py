@@ -5,12 +5,20 @@ from pymeasure.test import expected_protocol
 
 from instruments import InstrumentError, LinkError
 from instruments.keysight.n773x import N773x
-from tests.instruments.served import driven_models, first_error, served
+from instruments.retry import Retrier
+from instruments.thorlabs.osw import OSW
+from tests.instruments.served import SERIAL_FAULTS, driven_models, first_error, served, strike
 from tests.instruments.wire import checked
 
 
-@pytest.mark.parametrize(("port", "blocked"), [(1, 4), (3, 1)])
-@pytest.mark.parametrize("model", driven_models("switch"))
+@pytest.mark.parametrize(
+    ("model", "port", "blocked"),
+    [
+        (model, *ports)
+        for model in driven_models("switch")
+        for ports in ([(1, 2), (2, 1)] if model.startswith("OSW") else [(1, 4), (3, 1)])
+    ],
+)
 def test_a_switch_keeps_its_contract(model, port, blocked):
     with served("switch", model, port) as (switch, _, world):
         assert world.switch_open == (port == 1)
@@ -79,3 +87,70 @@ def test_a_garbled_route_is_a_passing_fault():
 def test_a_twin_knows_its_ports(model, route, code):
     with served("switch", model) as (_, twin, _):
         assert first_error(twin, f":ROUT1 {route}") == code
+
+
+def test_osw_skips_stale_lines_and_waits_for_its_state():
+    name = "Any name, 1.0\r\n"
+    script = [
+        ("", None),
+        ("I?", name),  # an earlier client's
+        ("S?", "1\r\n"),  # likewise
+        ("S?", name),
+        ("I?", "2\r\n"),
+        (None, "2\r\n"),
+        (None, name),
+        ("S?", "2\r\n"),
+        ("S 1", None),
+        ("S?", "2\r\n"),
+        ("S?", "1\r\n"),
+    ]
+    with expected_protocol(OSW, script, port=2) as switch:
+        assert switch.identify() == "Any name, 1.0"
+        switch.configure(1)
+
+
+@pytest.mark.parametrize(("port", "blocked"), [(1, 1), (1, 3), (4, 2)])
+def test_osw_sends_nothing_for_impossible_states(port, blocked):
+    with expected_protocol(OSW, [], port=port) as switch:
+        with pytest.raises(InstrumentError, match=r"switch\.port .* switch\.blocked_port"):
+            switch.configure(blocked)
+        with pytest.raises(InstrumentError, match="configure"):
+            switch.set_shutter(True)
+        switch.make_safe()
+
+
+def test_what_answers_everything_alike_is_no_osw():
+    with served("switch", "OSW12") as (switch, twin, _):
+        twin.answer = lambda _: b"Error\r\n" * 20
+        switch.close()
+        with pytest.raises(LinkError, match="not an OSW's"):
+            switch.configure(2)
+
+
+@pytest.mark.parametrize("state", range(10))
+def test_a_slow_osw_in_any_earlier_state(state):
+    port, truth = 1 + state % 2, {"earlier_state": state, "settling_s": 0.015}
+    with served("switch", "OSW22", port, **truth) as (switch, _, world):
+        assert switch.identify() == "OSW22-1310E SIMULATED V1.0"
+        switch.configure(3 - port)
+        assert not world.switch_open
+        switch.set_shutter(True)
+        assert world.switch_open
+        assert switch.route == port
+
+
+@pytest.mark.parametrize("kind", SERIAL_FAULTS)
+def test_osw_outlives_a_passing_fault_and_blocks_under_a_lasting_one(kind):
+    with served("switch", "OSW12", timeout_s=0.1) as (switch, _, world):
+        switch.retrying = Retrier(3)
+        switch.configure(2)
+        strike(world, kind)
+        switch.set_shutter(True)
+        assert switch.retrying.faults
+        assert world.switch_open
+        assert switch.route == 1
+        switch.retrying = Retrier()
+        strike(world, kind, times=1000)
+        with pytest.raises(LinkError, match=r"^switch: "):
+            switch.make_safe()
+        assert not world.switch_open
