@@ -11,6 +11,11 @@ from calibration.jit import brief, kernel
 # Fewer clipped samples than this add no measurable noise to a frame.
 _CLIPPED_SAMPLES = 8
 _BLOCK = 2**12
+# A scope's filter smears clipped samples inwards from its rail, to this share of the range.
+_EDGE = 0.97
+# Noise that has this share of its samples so far out is cut off by the rail (at 3.9 sigma).
+_FLANK, _FLANK_SHARE = 0.85, 5e-4
+_TONE_CREST = 3.0  # tones can fill a range of fewer standard deviations without passing it
 
 
 class Rejected(Exception):
@@ -58,11 +63,13 @@ class Trace:
     def check_levels(self) -> None:
         """Reject a flat or clipped trace.
 
-        A saved trace does not tell where its rails were. Noise thins out towards its extremes,
+        An imported trace does not tell where its rails were. Noise thins out towards its extremes,
         so clipping shows as an outermost code that is more common than the next one in.
         """
         lows, highs, _ = self._survey
         low, high = int(lows.min(initial=32767)), int(highs.max(initial=-32768))
+        if self.is_overloaded:
+            raise Clipped("the trace is clipped: the scope reports an overload; widen its range")
         if low >= high:
             raise Rejected("the trace is flat; check the scope's channel, cable and range")
         for rail, extremes in ((low, lows), (high, highs)):
@@ -76,6 +83,28 @@ class Trace:
                 raise Clipped(
                     f"the trace is clipped: {count} samples sit at "
                     f"{rail * self.volts_per_code + self.offset_v:.3g} V; widen the scope's range"
+                )
+        if self.range_v > 0 and self.volts_per_code > 0:
+            self._check_range(low, high)
+
+    def _check_range(self, low: int, high: int) -> None:
+        """Behind a digital filter nothing piles up on one code, but the range still tells."""
+        mean = self.mean_code
+        for side, extreme in ((-1, low), (1, high)):
+            rail_v = side * self.range_v / 2
+            # Distances run outwards from the mean, in codes.
+            room = side * ((rail_v - self.offset_v) / self.volts_per_code - mean)
+            if side * (extreme - mean) < _FLANK * room:
+                continue
+            counts, distance = self.code_counts(), side * (np.arange(-(2**15), 2**15) - mean)
+            count = counts[distance >= _EDGE * room].sum()
+            if room > _TONE_CREST * math.sqrt(np.average(distance**2, weights=counts)):
+                flank = counts[distance >= _FLANK * room].sum()
+                count = flank if flank > _FLANK_SHARE * self.codes.size else count
+            if count >= _CLIPPED_SAMPLES:
+                raise Clipped(
+                    f"the trace is clipped: {count} samples crowd the range's end at "
+                    f"{rail_v:.3g} V; widen the scope's range"
                 )
 
 
