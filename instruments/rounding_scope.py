@@ -10,8 +10,6 @@ ERROR_BITS = 0b111100
 
 
 class RoundingScope(Oscilloscope):
-    _rate_hz = 1.0
-
     def set_at_least(self, command: str, query: str, wanted: float) -> float:
         """Ask for more until `query` reaches `wanted`, and return its reply: less, if it cannot."""
         for factor in _RAISES:
@@ -27,12 +25,4 @@ class RoundingScope(Oscilloscope):
             raise InstrumentError(
                 f"{self.name}: its range ends at {scale_v * divisions:.3g} V, short of "
                 f"{range_v:.3g} V; lower scope.range_v or the detector's output"
-            )
-
-    def check_interval(self, interval_s: float) -> None:
-        """A record's own interval has too few digits to use, but shows a changed time base."""
-        if not abs(interval_s * self._rate_hz - 1) < 2e-3:
-            raise self.garbled(
-                f"{self.name}: its samples are {interval_s:g} s apart, where {1 / self._rate_hz:g} "
-                "s was set; make sure that nobody else is using it"
             )

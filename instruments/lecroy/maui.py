@@ -4,9 +4,9 @@ import struct
 
 import numpy as np
 
-from instruments.errors import LinkError
 from instruments.roles import Acquisition
 from instruments.rounding_scope import ERROR_BITS, RoundingScope
+from instruments.scope import marker_range_v, with_margin
 
 _VERTICAL_DIVISIONS = 8
 _HORIZONTAL_DIVISIONS = 10
@@ -55,8 +55,8 @@ class MAUI(RoundingScope):
         self.write("STOP")
         self.write(_assign("Horizontal.SampleMode", '"RealTime"'))
         for channel in self._channels:
-            for setting in ("TRA ON", "CPL D50", "OFST 0"):
-                self.write(f"C{channel}:{setting}")
+            self.write(f"C{channel}:TRA ON")
+            self._make_plain(channel)
             for name, value in (
                 ("AverageSweeps", 1),
                 ("InterpolateType", '"Linear"'),
@@ -65,23 +65,33 @@ class MAUI(RoundingScope):
             ):
                 self.write(_assign(f"C{channel}.{name}", value))
 
+    def _make_plain(self, channel: int) -> None:
+        for setting in ("CPL D50", "OFST 0"):
+            self.write(f"C{channel}:{setting}")
+        self.write_if_able(
+            f"C{channel}:ATTN 1", _assign(f"C{channel}.Invert", False), f"BWL C{channel},OFF"
+        )
+
     def set_up_trigger(self, channel: int | None, level_v: float) -> None:
         source = "EX" if channel is None else f"C{channel}"
+        if channel is not None and channel not in self._channels:
+            self._make_plain(channel)
+            self.set_scale(f"{source}:VDIV", marker_range_v(level_v), _VERTICAL_DIVISIONS)
         self.write(f"TRSE EDGE,SR,{source},HT,OFF")
+        self.write_if_able(f"{source}:TRCP DC")
         self.write(f"{source}:TRSL POS")
         self.write(f"{source}:TRLV {level_v:.4g}")
 
     def set_up_timebase(self, sample_rate_hz: float, samples: int) -> tuple[float, int]:
         """The time base goes in steps of 1-2-5; what it records beyond `samples` is dropped."""
         self.write(_assign("Horizontal.Maximize", '"FixedSampleRate"'))
-        scale_s = samples / sample_rate_hz / _HORIZONTAL_DIVISIONS
+        scale_s = with_margin(samples) / sample_rate_hz / _HORIZONTAL_DIVISIONS
         self.set_at_least(_assign("Horizontal.HorScale", "%.10g"), _horizontal("HorScale"), scale_s)
         # After the time base, since the last one may have left too little memory for this rate.
         self.write(_assign("Horizontal.SampleRate", f"{sample_rate_hz:.12g}"))
         self.write(_assign("Horizontal.HorOffsetOrigin", 0))
         self.write(_assign("Horizontal.HorOffset", 0))
-        self._rate_hz = self.sample_rate_hz
-        return self._rate_hz, min(self.samples, samples)
+        return self.sample_rate_hz, min(self.samples, samples)
 
     def set_range(self, range_v: float) -> None:
         for channel in self._channels:
@@ -98,12 +108,7 @@ class MAUI(RoundingScope):
         self.number("INR?")
         self._events = 0
         self.write("TRMD SINGLE")
-        self.wait_until(
-            lambda: self._has_seen(_ARMED | _NEW_RECORD),
-            self.trigger_timeout_s,
-            "it has not armed",
-            LinkError,
-        )
+        self.wait_until_armed(lambda: self._has_seen(_ARMED | _NEW_RECORD))
         self.sleep(_ARMING_S)
         if not triggered and not self.is_done():
             self.write("FRTR")
@@ -112,23 +117,24 @@ class MAUI(RoundingScope):
         return self._has_seen(_NEW_RECORD)
 
     def download(self, channel: int) -> Acquisition:
-        descriptor = self.ask_block(f"C{channel}:WF? DESC", _DESCRIPTOR_BYTES)
+        with self.patiently():
+            descriptor = self.ask_block(f"C{channel}:WF? DESC", _DESCRIPTOR_BYTES)
         size, points = (struct.unpack_from("<i", descriptor, at)[0] for at in (60, 116))
         first, last = struct.unpack_from("<ii", descriptor, 124)
         gain, offset = struct.unpack_from("<ff", descriptor, 156)
-        (interval_s,) = struct.unpack_from("<f", descriptor, 176)
+        interval_s, origin_s = struct.unpack_from("<fd", descriptor, 176)
         if not (
             descriptor.startswith(b"WAVEDESC")
             and struct.unpack_from("<hh", descriptor, 32) == (1, 1)  # words, low byte first
             and size == 2 * points
-            and first == 0 <= last < points <= 3 * self._samples + 1000
+            and 0 <= first <= last < points <= self.longest_record
             and np.isfinite([gain, offset]).all()
         ):
             raise self.garbled(
                 f"{self.name}: it describes another record than was set; "
                 "make sure that nobody else is using it"
             )
-        self.check_scaling(min(last + 1, self._samples), interval_s, gain)
-        self.check_interval(interval_s)
-        codes = np.frombuffer(self.ask_block(f"C{channel}:WF? DAT1", size), "<i2", self._samples)
-        return Acquisition(codes, gain, -offset, self._rate_hz)
+        wanted = self.locate(last + 1 - first, interval_s, origin_s + first / self._rate_hz, gain)
+        range_v = _VERTICAL_DIVISIONS * self.number(f"C{channel}:VDIV?")
+        codes = np.frombuffer(self.ask_block(f"C{channel}:WF? DAT1", size), "<i2")
+        return Acquisition(codes[first:][wanted], gain, -offset, self._rate_hz, range_v)

@@ -5,15 +5,17 @@ import math
 import numpy as np
 from pymeasure.instruments import Instrument
 
+from instruments.errors import InstrumentError, LinkError
 from instruments.roles import Acquisition
 from instruments.rounding_scope import RoundingScope
+from instruments.scope import marker_range_v, with_margin
 
 _DIVISIONS = 10
 _CODES_IN_RANGE = 253 * 256
 _LENGTH_MULTIPLE = 4
 _EXTERNAL_LEVEL = 5
-# No query that all models share tells when it would see a trigger.
-_ARMING_S = 0.1
+_WAITS_FOR_TRIGGER = 2**3  # a bit of STAT:OPER:COND?
+_ARMING_S = 0.1  # for a firmware that never sets that bit
 
 
 class RTO(RoundingScope):
@@ -21,6 +23,7 @@ class RTO(RoundingScope):
     greeting = ("FORM:DATA INT,16", "FORM:BORD LSBF", "EXP:WAV:INCX OFF", "EXP:WAV:MULT OFF")
     snapshot_of = ("sample_rate_hz", "samples", "range_v")
     _complete = False
+    _tells_when_armed = True
 
     sample_rate_hz = Instrument.control(
         "ACQ:SRAT?", "ACQ:SRAT %.12g", "Control the sample rate in Sa/s."
@@ -32,36 +35,46 @@ class RTO(RoundingScope):
         return self.number(f"CHAN{self._channels[0]}:RANG?")
 
     def set_up_inputs(self) -> None:
-        for command in ("STOP", "ACQ:MODE RTIM", "ACQ:COUN 1"):
+        self.write("STOP")
+        self.write_if_able(
+            "ACQ:SEGM:STAT OFF", "HDEF:STAT OFF", "EXP:WAV:DLOG OFF", "EXP:WAV:SCOP WFM"
+        )
+        for command in ("ACQ:MODE RTIM", "ACQ:COUN 1"):
             self.write(command)
         for channel in self._channels:
-            # Here DC means 50 ohm.
-            for setting in (
-                "STAT 1",
-                "COUP DC",
-                "OFFS 0",
-                "POS 0",
-                "WAV1:TYPE SAMP",
-                "WAV1:ARIT OFF",
-            ):
+            for setting in ("STAT 1", "WAV1:TYPE SAMP", "WAV1:ARIT OFF"):
                 self.write(f"CHAN{channel}:{setting}")
+            self._make_plain(channel)
+
+    def _make_plain(self, channel: int) -> None:
+        # Here DC means 50 ohm.
+        for setting in ("COUP DC", "OFFS 0", "POS 0"):
+            self.write(f"CHAN{channel}:{setting}")
+        extras = "GND OFF", "EATS LIN", "EATT 1", "INV OFF", "BAND FULL", "DIGF:STAT OFF"
+        self.write_if_able(
+            f"PROB{channel}:SET:ATT:MODE AUTO", *(f"CHAN{channel}:{setting}" for setting in extras)
+        )
 
     def set_up_trigger(self, channel: int | None, level_v: float) -> None:
         source, kind = ("EXT", "ANED") if channel is None else (f"CHAN{channel}", "EDGE")
+        if channel is not None and channel not in self._channels:
+            self._make_plain(channel)
+            self.set_scale(f"{source}:RANG", marker_range_v(level_v), 1)
         for setting in (f"SOUR {source}", f"TYPE {kind}", f"{kind}:SLOP POS"):
             self.write(f"TRIG1:{setting}")
+        if channel is None:
+            self.write_if_able("TRIG1:ANED:COUP DC", "TRIG1:ANED:GND OFF")
         self.write(f"TRIG1:LEV{channel or _EXTERNAL_LEVEL} {level_v:.4g}")
 
     def set_up_timebase(self, sample_rate_hz: float, samples: int) -> tuple[float, int]:
-        length = _LENGTH_MULTIPLE * math.ceil(samples / _LENGTH_MULTIPLE)
+        length = _LENGTH_MULTIPLE * math.ceil(with_margin(samples) / _LENGTH_MULTIPLE)
         self.write("ACQ:POIN:AUTO RES")  # keeps the rate when the time range changes
         # The range first, since the last one may be too long for the memory at this rate.
         self.write(f"TIM:RANG {length / sample_rate_hz:.12g}")
         self.sample_rate_hz = sample_rate_hz
         self.write("TIM:REF 0")
         self.write("TIM:HOR:POS 0")
-        self._rate_hz = self.sample_rate_hz
-        return self._rate_hz, self.samples
+        return self.sample_rate_hz, min(self.samples, samples)
 
     def set_range(self, range_v: float) -> None:
         for channel in self._channels:
@@ -70,13 +83,24 @@ class RTO(RoundingScope):
     def arm(self, triggered: bool) -> None:
         self.write("STOP")
         self.write(f"TRIG1:MODE {'NORM' if triggered else 'FRE'}")
+        self.write_if_able(*(f"CHAN{channel}:OVER OFF" for channel in self._channels))
         self.ask("*OPC?")
         self.number("*ESR?")  # reading clears the last record's flag
         self._complete = False
         self.write("SING")
         self.write("*OPC")
-        if triggered:
+        if triggered and self._tells_when_armed:
+            try:
+                self.wait_until_armed(self._is_armed, InstrumentError)
+            except LinkError:
+                raise
+            except InstrumentError:
+                self._tells_when_armed = False
+        elif triggered:
             self.sleep(_ARMING_S)
+
+    def _is_armed(self) -> bool:
+        return bool(int(self.number("STAT:OPER:COND?")) & _WAITS_FOR_TRIGGER) or self.is_done()
 
     def is_done(self) -> bool:
         # The count alone could still be the last record's, and the flag also rises on a stop.
@@ -84,7 +108,8 @@ class RTO(RoundingScope):
         return self._complete and self.number("ACQ:CURR?") > 0
 
     def download(self, channel: int) -> Acquisition:
-        header = self.values(f"CHAN{channel}:DATA:HEAD?")
+        with self.patiently():
+            header = self.values(f"CHAN{channel}:DATA:HEAD?")
         if len(header) != 4 or header[2] < 1 or header[3] != 1:
             raise self.garbled(
                 f"{self.name}: its header is not that of a plain record: {header[:4]}"
@@ -94,7 +119,8 @@ class RTO(RoundingScope):
             self.number(f"CHAN{channel}:{field}?") for field in ("RANG", "OFFS", "POS")
         )
         interval_s, scale = (stop_s - start_s) / samples, range_v / _CODES_IN_RANGE
-        self.check_scaling(samples, interval_s, scale)
-        self.check_interval(interval_s)
-        codes = np.frombuffer(self.ask_block(f"CHAN{channel}:DATA?", 2 * self._samples), "<i2")
-        return Acquisition(codes, scale, offset_v - position * range_v / _DIVISIONS, self._rate_hz)
+        wanted = self.locate(samples, interval_s, start_s, scale)
+        is_overloaded = bool(self.number(f"CHAN{channel}:OVER?"))
+        codes = np.frombuffer(self.ask_block(f"CHAN{channel}:DATA?", 2 * int(samples)), "<i2")
+        offset_v -= position * range_v / _DIVISIONS
+        return Acquisition(codes[wanted], scale, offset_v, self._rate_hz, range_v, is_overloaded)

@@ -1,14 +1,11 @@
 """Tektronix 5 and 6 Series MSO oscilloscopes."""
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 from pymeasure.instruments import Instrument
 
-from instruments.errors import LinkError
 from instruments.roles import Acquisition
 from instruments.rounding_scope import ERROR_BITS, RoundingScope
+from instruments.scope import marker_range_v, with_margin
 
 _DIVISIONS = 10
 _STATES = ("ARM", "AUT", "REA", "SAV", "TRI")
@@ -32,44 +29,44 @@ class MSO(RoundingScope):
         # Only reading the status register releases the events.
         return [self.ask("ALLEV?")] if int(self.number("*ESR?")) & ERROR_BITS else []
 
-    def configure(
-        self,
-        channels: Sequence[int],
-        sample_rate_hz: float,
-        samples: int,
-        trigger_channel: int | None,
-        trigger_level_v: float,
-    ) -> tuple[float, int]:
+    def choose_rate(self, sample_rate_hz: float) -> float:
         """Its rates (1.25, 1.5625, 3.125, 6.25 GSa/s) miss the usual ones: take the next faster."""
         self.write("HOR:MODE MAN")
-        rate_hz = self.set_at_least("HOR:MODE:SAMPLER %.12g", "HOR:MODE:SAMPLER?", sample_rate_hz)
-        self._rate_hz = rate_hz
-        if rate_hz > sample_rate_hz:
-            sample_rate_hz, samples = rate_hz, math.ceil(samples * rate_hz / sample_rate_hz)
-        return super().configure(
-            channels, sample_rate_hz, samples, trigger_channel, trigger_level_v
-        )
+        return self.set_at_least("HOR:MODE:SAMPLER %.12g", "HOR:MODE:SAMPLER?", sample_rate_hz)
 
     def set_up_inputs(self) -> None:
-        for command in ("ACQ:STATE OFF", "ACQ:MOD SAM", "ACQ:STOPA SEQ"):
+        self.write("ACQ:STATE OFF")
+        self.write_if_able("ACQ:FASTA:STATE OFF", "HOR:FAST:STATE OFF", "HOR:HIST:STAT OFF")
+        for command in ("ACQ:MOD SAM", "ACQ:STOPA SEQ"):
             self.write(command)
+        self.write_if_able("ACQ:SEQ:NUMSEQ 1", "DAT:RES 1")
         for channel in self._channels:
             self.write(f"DISP:GLOB:CH{channel}:STATE 1")
-            for setting in ("TERM 50", "COUP DC", "OFFS 0", "POS 0"):
-                self.write(f"CH{channel}:{setting}")
+            self._make_plain(channel)
+
+    def _make_plain(self, channel: int) -> None:
+        for setting in ("TERM 50", "COUP DC", "OFFS 0", "POS 0"):
+            self.write(f"CH{channel}:{setting}")
+        # After the termination, on which the full bandwidth depends.
+        extras = "PROBEF:EXTA 1", "INV OFF", "BAN FUL"
+        self.write_if_able(*(f"CH{channel}:{setting}" for setting in extras))
 
     def set_up_trigger(self, channel: int | None, level_v: float) -> None:
         source = "AUX" if channel is None else f"CH{channel}"
+        if channel is not None and channel not in self._channels:
+            self._make_plain(channel)
+            self.set_scale(f"{source}:SCALE", marker_range_v(level_v), _DIVISIONS)
         for setting in ("TYP EDGE", "MOD NORM", f"EDGE:SOU {source}", "EDGE:SLO RIS"):
             self.write(f"TRIG:A:{setting}")
+        self.write_if_able("TRIG:A:EDGE:COUP DC", "TRIG:B:STATE OFF")
         level = "AUXLEVEL" if channel is None else f"A:LEVEL:{source}"
         self.write(f"TRIG:{level} {level_v:.4g}")
 
     def set_up_timebase(self, sample_rate_hz: float, samples: int) -> tuple[float, int]:
-        self.samples = samples
+        self.samples = with_margin(samples)
         self.write("HOR:DEL:MOD OFF")
         self.write("HOR:POS 0")
-        return self.sample_rate_hz, self.samples
+        return self.sample_rate_hz, min(self.samples, samples)
 
     def set_range(self, range_v: float) -> None:
         for channel in self._channels:
@@ -78,12 +75,7 @@ class MSO(RoundingScope):
     def arm(self, triggered: bool) -> None:
         self.write("ACQ:STATE OFF")
         self.write("ACQ:STATE ON")
-        self.wait_until(
-            lambda: self._state() == "REA" or self.is_done(),
-            self.trigger_timeout_s,
-            "it has not armed",
-            LinkError,
-        )
+        self.wait_until_armed(lambda: self._state() == "REA" or self.is_done())
         if not triggered:
             self.write("TRIG FORC")
 
@@ -98,13 +90,17 @@ class MSO(RoundingScope):
         return not self.number("ACQ:STATE?") and self._state() == "SAV"
 
     def download(self, channel: int) -> Acquisition:
-        # DAT:STOP does not follow the record's length.
-        for setting in (f"SOU CH{channel}", "START 1", f"STOP {self._samples}"):
+        # DAT:STOP does not follow the record's length, and may lie beyond it.
+        for setting in (f"SOU CH{channel}", "START 1", f"STOP {self.longest_record}"):
             self.write(f"DAT:{setting}")
-        samples, interval_s, scale, zero_code, zero_v = (
-            self.number(f"WFMO:{field}?") for field in ("NR_P", "XINCR", "YMULT", "YOFF", "YZERO")
-        )
-        self.check_scaling(samples, interval_s, scale)
-        self.check_interval(interval_s)
-        codes = np.frombuffer(self.ask_block("CURV?", 2 * self._samples), "<i2")
-        return Acquisition(codes, scale, zero_v - zero_code * scale, self._rate_hz)
+        with self.patiently():
+            samples, interval_s, zero_s, zero_point, scale, zero_code, zero_v = (
+                self.number(f"WFMO:{field}?")
+                for field in ("NR_P", "XINCR", "XZERO", "PT_OFF", "YMULT", "YOFF", "YZERO")
+            )
+        wanted = self.locate(samples, interval_s, zero_s - zero_point / self._rate_hz, scale)
+        range_v = _DIVISIONS * self.number(f"CH{channel}:SCALE?")
+        is_overloaded = bool(self.number(f"CH{channel}:CLIP?"))
+        codes = np.frombuffer(self.ask_block("CURV?", 2 * int(samples)), "<i2")
+        offset_v = zero_v - zero_code * scale
+        return Acquisition(codes[wanted], scale, offset_v, self._rate_hz, range_v, is_overloaded)

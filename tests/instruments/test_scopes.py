@@ -1,6 +1,5 @@
 """The Scope role on every model, and each dialect's commands on the wire."""
 
-import contextlib
 import re
 import struct
 
@@ -8,42 +7,24 @@ import numpy as np
 import pytest
 from pymeasure.test import expected_protocol
 
-from instruments import InstrumentError, LinkError, catalog
+from instruments import InstrumentError, LinkError
+from instruments.keysight.infiniium import Infiniium
 from instruments.lecroy.maui import MAUI
 from instruments.rohde_schwarz.rto import RTO
 from instruments.simulated import channel
-from instruments.simulated.world import Drive
 from instruments.tektronix.mso import MSO
-from procedures.acquisition.simulation import simulate
+from tests.instruments.scope_bench import (
+    EMPTY_FRAME,
+    MODELS,
+    RATE_HZ,
+    SAMPLES,
+    connect_fixture,  # noqa: F401
+    record,
+)
 from tests.instruments.wire import checked
 from tests.support import QUICK, quick_bench, rms, set_flags
 
-MODELS = catalog.models("scope")
 DIALECTS = ["MSO5", "MAUI", "RTO"]
-RATE_HZ, SAMPLES = 2.5e9, 30_001
-
-
-@pytest.fixture
-def connect():
-    """Return a function that gives a model's driver, its twin and their world."""
-    with contextlib.ExitStack() as stack:
-
-        def connected(model, settings=None, driver=None):
-            bench = quick_bench({"scope.model": model, "simulation.seed": 1} | (settings or {}))
-            served = stack.enter_context(contextlib.closing(simulate(bench)))
-            scope = catalog.driver_class("scope", driver or model)(
-                served.addresses["scope"], "scope"
-            )
-            stack.callback(scope.close)
-            scope.sleep = lambda _: None
-            return scope, served.servers["scope"].twin, served.world
-
-        yield connected
-
-
-def record(scope):
-    scope.arm(triggered=False)
-    return scope.fetch()
 
 
 @pytest.mark.parametrize(("channels", "trigger"), [((3,), None), ((2, 1), 4)])
@@ -80,7 +61,7 @@ def test_the_scope_role(connect, model, channels, trigger):
 
     scope.arm(triggered=True)
     assert not scope.is_done()
-    world.on_trigger(Drive(np.zeros((2, 64), np.float32), 1e9, looped=False))
+    world.on_trigger(EMPTY_FRAME)
     assert not np.array_equal(scope.fetch()[0].codes, first[0].codes)
     scope.make_safe()
 
@@ -113,7 +94,7 @@ def test_a_range_is_never_smaller_than_asked(connect, model):
         assert range_v <= scope.range_v <= 1.1 * range_v + 0.01
 
 
-@pytest.mark.parametrize("model", DIALECTS)
+@pytest.mark.parametrize("model", ["Infiniium", *DIALECTS])
 def test_a_changed_time_base_is_noticed(connect, model):
     scope, twin, _ = connect(model)
     scope.configure((1,), RATE_HZ, SAMPLES, None, 0.25)
@@ -163,7 +144,8 @@ def test_another_make_is_refused(connect, driver):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_run_gives_the_models_transmittance(cli, model):
-    outcome = cli("run", "--seed", 1, "--json", *set_flags(QUICK | {"scope.model": model}))
+    settings = {"scope.model": model, "transmitter.response_groups": 4, "lo_laser.power_step_db": 0}
+    outcome = cli("run", "--seed", 1, "--json", *set_flags(QUICK | settings))
     assert outcome.status == 0, outcome.err
     result = outcome.json
     frequency_hz, found, stderr, selected = (
@@ -191,6 +173,8 @@ def play(driver, script, channels, trigger):
         scope.arm(triggered=True)
         (found,) = scope.fetch()
     assert found.sample_rate_hz == 1.25e9
+    assert found.range_v == pytest.approx(0.8)
+    assert found.is_overloaded == (driver in (MSO, RTO))  # the others have no such query
     return found.codes * found.volts_per_code + found.offset_v
 
 
@@ -198,33 +182,79 @@ CODES = np.array([-6400, 10, 0, 6400])  # 10 is the terminator's byte
 WORDS = CODES.astype("<i2").tobytes()
 
 
+@pytest.mark.parametrize(("trigger", "source"), [(None, "AUX"), (4, "CHAN4")])
+def test_infiniium_transcript(trigger, source):
+    def sent(*commands):
+        return checked(*commands, query=":SYST:ERR? STR")
+
+    def plain(name):
+        return [
+            *sent(f":{name}:PROB:EXT OFF", f":{name}:PROB 1", f":{name}:INV 0"),
+            (f":{name}:BWL 0", None),  # which this model lacks
+            *[(":SYST:ERR? STR", '-113,"Undefined header"'), (":SYST:ERR? STR", "0")],
+            *sent(f":{name}:INP DC50", f":{name}:OFFS 0"),
+        ]
+
+    script = [
+        ("*IDN?", "KEYSIGHT TECHNOLOGIES,DSO91304A,MY00000000,06.30.00701"),
+        ("*CLS", None),
+        *sent(":SYST:HEAD OFF", ":WAV:FORM WORD", ":WAV:BYT LSBF", ":WAV:STR OFF", ":WAV:VIEW ALL"),
+        *sent(":STOP", ":ACQ:MODE RTIM", ":ACQ:AVER 0", ":ACQ:INT OFF", ":TIM:ROLL:ENABLE 0"),
+        *sent(":ACQ:BAND AUTO", ":CHAN2:DISP 1"),
+        *plain("CHAN2"),
+        *([*plain("CHAN4"), *sent(":CHAN4:RANG 2")] if trigger else []),
+        *sent(":TRIG:MODE EDGE", f":TRIG:EDGE:SOUR {source}", ":TRIG:EDGE:SLOP POS"),
+        *sent(f":TRIG:LEV {source},0.25", ":ACQ:SRAT 1250000000", ":ACQ:POIN 104"),
+        *sent(":TIM:RANG 8.32e-08", ":TIM:REF LEFT", ":TIM:POS 0"),
+        *[(":ACQ:SRAT?", "1.25E+9"), (":ACQ:POIN?", "104")],
+        *sent(":CHAN2:RANG 0.8", ":STOP", ":TRIG:SWE TRIG"),
+        *[("*OPC?", "1"), (":ADER?", "+1"), (":AER?", "1")],  # the last record's flags
+        *sent(":SING"),
+        *[(":AER?", "0"), (":AER?", "1"), (":ADER?", "+0"), (":ADER?", "+1")],
+        *sent(":WAV:SOUR CHAN2"),
+        (":WAV:PRE?", "2,1,6,1,8E-10,-3E-10,0,1.25E-5,0.5" + ",0" * 15),
+        (":CHAN2:RANG?", "8.0E-01"),
+        (":WAV:DATA?", b"#212" + WORDS + b"more\n"),
+    ]
+    assert play(Infiniium, script, (2,), trigger) == pytest.approx(CODES * 12.5e-6 + 0.5)
+
+
 @pytest.mark.parametrize(
     ("trigger", "source", "level"), [(None, "AUX", "AUXLEVEL"), (4, "CH4", "A:LEVEL:CH4")]
 )
 def test_mso_transcript(trigger, source, level):
+    def plain(name):
+        settings = "TERM 50", "COUP DC", "OFFS 0", "POS 0", "PROBEF:EXTA 1", "INV OFF", "BAN FUL"
+        return by_status(*(f"{name}:{setting}" for setting in settings))
+
     script = [
         ("*IDN?", "TEKTRONIX,MSO64B,C000000,CF:91.1CT FV:2.16.15-release.3490"),
         ("*CLS", None),
         *by_status("HEAD 0", "VERB OFF", "DAT:ENC SRI", "DAT:WID 2"),
-        *by_status("HOR:MODE MAN", "HOR:MODE:SAMPLER 1250000000"),
-        ("HOR:MODE:SAMPLER?", "1.2500E+9"),
-        *by_status("ACQ:STATE OFF", "ACQ:MOD SAM", "ACQ:STOPA SEQ", "DISP:GLOB:CH2:STATE 1"),
-        *by_status("CH2:TERM 50", "CH2:COUP DC", "CH2:OFFS 0", "CH2:POS 0"),
+        *by_status("ACQ:STATE OFF", "ACQ:FASTA:STATE OFF", "HOR:FAST:STATE OFF"),
+        *by_status("HOR:HIST:STAT OFF", "ACQ:MOD SAM", "ACQ:STOPA SEQ", "ACQ:SEQ:NUMSEQ 1"),
+        *by_status("DAT:RES 1", "DISP:GLOB:CH2:STATE 1"),
+        *plain("CH2"),
+        *([*plain("CH4"), *by_status("CH4:SCALE 0.2"), ("CH4:SCALE?", "0.2")] if trigger else []),
         *by_status("TRIG:A:TYP EDGE", "TRIG:A:MOD NORM", f"TRIG:A:EDGE:SOU {source}"),
-        *by_status("TRIG:A:EDGE:SLO RIS", f"TRIG:{level} 0.25"),
-        *by_status("HOR:MODE:RECO 4", "HOR:DEL:MOD OFF", "HOR:POS 0"),
+        *by_status("TRIG:A:EDGE:SLO RIS", "TRIG:A:EDGE:COUP DC", "TRIG:B:STATE OFF"),
+        *by_status(f"TRIG:{level} 0.25", "HOR:MODE MAN", "HOR:MODE:SAMPLER 1250000000"),
         ("HOR:MODE:SAMPLER?", "1.2500E+9"),
-        ("HOR:MODE:RECO?", "4"),
+        *by_status("HOR:MODE:RECO 104", "HOR:DEL:MOD OFF", "HOR:POS 0"),
+        ("HOR:MODE:SAMPLER?", "1.2500E+9"),
+        ("HOR:MODE:RECO?", "104"),
         *by_status("CH2:SCALE 0.08"),
         ("CH2:SCALE?", "80.0000E-3"),
         *by_status("ACQ:STATE OFF", "ACQ:STATE ON"),
         *[("TRIG:STATE?", "SAV"), ("ACQ:STATE?", "1")],  # still the last record's state
         *[("TRIG:STATE?", "ARM"), ("ACQ:STATE?", "1"), ("TRIG:STATE?", "REA")],
         *[("ACQ:STATE?", "1"), ("ACQ:STATE?", "0"), ("TRIG:STATE?", "SAV")],
-        *by_status("DAT:SOU CH2", "DAT:START 1", "DAT:STOP 4"),
-        *[("WFMO:NR_P?", "4"), ("WFMO:XINCR?", "800.0000E-12"), ("WFMO:YMULT?", "12.5000E-6")],
+        *by_status("DAT:SOU CH2", "DAT:START 1", "DAT:STOP 2097168"),
+        *[("WFMO:NR_P?", "1004"), ("WFMO:XINCR?", "800.0000E-12"), ("WFMO:XZERO?", "1.0E-10")],
+        *[("WFMO:PT_OFF?", "1000"), ("WFMO:YMULT?", "12.5000E-6")],
         *[("WFMO:YOFF?", "100"), ("WFMO:YZERO?", "0.5")],
-        ("CURV?", b"#18" + WORDS + b"\n"),
+        *[("CH2:SCALE?", "80.0000E-3"), ("CH2:CLIP?", "1")],
+        ("CURV?", b"#42008" + bytes(2000) + WORDS + b"\n"),
     ]
     assert play(MSO, script, (2,), trigger) == pytest.approx((CODES - 100) * 12.5e-6 + 0.5)
 
@@ -237,6 +267,13 @@ def test_maui_transcript(trigger, source):
     def asked(name, reply):
         return f"VBS? 'return=app.Acquisition.Horizontal.{name}'", reply
 
+    def plain(name):
+        return [
+            *by_status(f"{name}:CPL D50", f"{name}:OFST 0", f"{name}:ATTN 1"),
+            *assigned(f"{name}.Invert=False"),
+            *by_status(f"BWL {name},OFF"),
+        ]
+
     descriptor = bytearray(b"WAVEDESC".ljust(346, b"\0"))
     for at, form, value in [
         *[(32, "<h", 1), (34, "<h", 1), (60, "<i", 12), (116, "<i", 6), (128, "<i", 5)],
@@ -248,16 +285,19 @@ def test_maui_transcript(trigger, source):
         ("*CLS", None),
         *by_status("CHDR OFF", "CFMT DEF9,WORD,BIN", "CORD LO", "WFSU SP,0,NP,0,FP,0,SN,0", "STOP"),
         *assigned('Horizontal.SampleMode="RealTime"'),
-        *by_status("C2:TRA ON", "C2:CPL D50", "C2:OFST 0"),
+        *by_status("C2:TRA ON"),
+        *plain("C2"),
         *assigned("C2.AverageSweeps=1", 'C2.InterpolateType="Linear"'),
         *assigned('C2.EnhanceResType="None"', "C2.VerScaleVariable=True"),
-        *by_status(f"TRSE EDGE,SR,{source},HT,OFF", f"{source}:TRSL POS", f"{source}:TRLV 0.25"),
-        *assigned('Horizontal.Maximize="FixedSampleRate"', "Horizontal.HorScale=3.2e-10"),
-        asked("HorScale", "5E-10"),
+        *([*plain("C4"), *by_status("C4:VDIV 0.25"), ("C4:VDIV?", "0.25")] if trigger else []),
+        *by_status(f"TRSE EDGE,SR,{source},HT,OFF", f"{source}:TRCP DC"),
+        *by_status(f"{source}:TRSL POS", f"{source}:TRLV 0.25"),
+        *assigned('Horizontal.Maximize="FixedSampleRate"', "Horizontal.HorScale=8.32e-09"),
+        asked("HorScale", "1E-8"),
         *assigned("Horizontal.SampleRate=1250000000", "Horizontal.HorOffsetOrigin=0"),
         *assigned("Horizontal.HorOffset=0"),
         asked("SampleRate", "1250000000"),
-        asked("NumPoints", "6"),
+        asked("NumPoints", "125"),
         *by_status("C2:VDIV 0.1"),
         ("C2:VDIV?", "100E-3"),
         *by_status("STOP"),
@@ -265,6 +305,7 @@ def test_maui_transcript(trigger, source):
         *by_status("TRMD SINGLE"),
         *[("INR?", "0"), ("INR?", "8192"), ("INR?", "0"), ("INR?", "1")],
         ("C2:WF? DESC", b"DESC,#9000000346" + descriptor + b"\n"),
+        ("C2:VDIV?", "100E-3"),
         ("C2:WF? DAT1", b"DAT1,#9000000012" + WORDS + b"more\n"),
     ]
     assert play(MAUI, script, (2,), trigger) == pytest.approx(CODES * 12.5e-6 - 0.5)
@@ -274,24 +315,38 @@ def test_maui_transcript(trigger, source):
     ("trigger", "source", "kind", "level"), [(None, "EXT", "ANED", 5), (4, "CHAN4", "EDGE", 4)]
 )
 def test_rto_transcript(trigger, source, kind, level):
+    def plain(number):
+        extras = "GND OFF", "EATS LIN", "EATT 1", "INV OFF", "BAND FULL", "DIGF:STAT OFF"
+        return checked(
+            *(f"CHAN{number}:{setting}" for setting in ("COUP DC", "OFFS 0", "POS 0")),
+            f"PROB{number}:SET:ATT:MODE AUTO",
+            *(f"CHAN{number}:{setting}" for setting in extras),
+        )
+
     script = [
         ("*IDN?", "Rohde&Schwarz,RTO,1329.7002k44/000000,3.60.1.0"),
         ("*CLS", None),
         *checked("FORM:DATA INT,16", "FORM:BORD LSBF", "EXP:WAV:INCX OFF", "EXP:WAV:MULT OFF"),
-        *checked("STOP", "ACQ:MODE RTIM", "ACQ:COUN 1", "CHAN2:STAT 1", "CHAN2:COUP DC"),
-        *checked("CHAN2:OFFS 0", "CHAN2:POS 0", "CHAN2:WAV1:TYPE SAMP", "CHAN2:WAV1:ARIT OFF"),
+        *checked("STOP", "ACQ:SEGM:STAT OFF", "HDEF:STAT OFF", "EXP:WAV:DLOG OFF"),
+        *checked("EXP:WAV:SCOP WFM", "ACQ:MODE RTIM", "ACQ:COUN 1", "CHAN2:STAT 1"),
+        *checked("CHAN2:WAV1:TYPE SAMP", "CHAN2:WAV1:ARIT OFF"),
+        *plain(2),
+        *([*plain(4), *checked("CHAN4:RANG 2"), ("CHAN4:RANG?", "2")] if trigger else []),
         *checked(f"TRIG1:SOUR {source}", f"TRIG1:TYPE {kind}", f"TRIG1:{kind}:SLOP POS"),
-        *checked(f"TRIG1:LEV{level} 0.25", "ACQ:POIN:AUTO RES", "TIM:RANG 3.2e-09"),
+        *([] if trigger else checked("TRIG1:ANED:COUP DC", "TRIG1:ANED:GND OFF")),
+        *checked(f"TRIG1:LEV{level} 0.25", "ACQ:POIN:AUTO RES", "TIM:RANG 8.32e-08"),
         *checked("ACQ:SRAT 1250000000", "TIM:REF 0", "TIM:HOR:POS 0"),
-        *[("ACQ:SRAT?", "1.25E+9"), ("ACQ:POIN?", "4")],
+        *[("ACQ:SRAT?", "1.25E+9"), ("ACQ:POIN?", "104")],
         *checked("CHAN2:RANG 0.8"),
         ("CHAN2:RANG?", "0.8"),
-        *checked("STOP", "TRIG1:MODE NORM"),
+        *checked("STOP", "TRIG1:MODE NORM", "CHAN2:OVER OFF"),
         *[("*OPC?", "1"), ("*ESR?", "1")],  # the last record's flag
         *checked("SING", "*OPC"),
+        *[("STAT:OPER:COND?", "16"), ("*ESR?", "0"), ("STAT:OPER:COND?", "24")],
         *[("*ESR?", "0"), ("*ESR?", "1"), ("ACQ:CURR?", "1")],
         ("CHAN2:DATA:HEAD?", "0,3.2E-009,4,1"),
         *[("CHAN2:RANG?", "0.8"), ("CHAN2:OFFS?", "0.5"), ("CHAN2:POS?", "2")],
+        ("CHAN2:OVER?", "1"),
         ("CHAN2:DATA?", b"#18" + WORDS + b"\n"),
     ]
     volts = CODES * 0.08 * 10 / (253 * 256) + 0.5 - 0.08 * 2

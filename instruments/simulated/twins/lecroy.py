@@ -10,7 +10,8 @@ import numpy as np
 
 from instruments.simulated.receiver import Timebase
 from instruments.simulated.scpi import Request, ScpiError, block
-from instruments.simulated.twins.scopes import MAX_SAMPLES, ScopeTwin, nearest_rate
+from instruments.simulated.twins.scope_input import AUXILIARY, Input
+from instruments.simulated.twins.scopes import MAX_SAMPLES, ScopeTwin, nearest_rate, one_of
 from instruments.simulated.world import World
 
 _RATES_HZ = (100e6, 250e6, 500e6, 1e9, 1.25e9, 2.5e9, 5e9, 10e9, 20e9)
@@ -18,6 +19,7 @@ _STEPS = [float(f"{digit}e{power}") for power in range(-9, 1) for digit in (1, 2
 _VBS = re.compile(r"'(RETURN=)?APP\.ACQUISITION\.(?:HORIZONTAL|C(\d))\.(\w+)(?:=\"?([^\"]+)\"?)?'")
 # A record holds the points at both edges of the screen.
 _EXTRA_POINTS = 2
+_BANDWIDTHS_HZ = {"OFF": math.inf, "20MHZ": 2e7, "200MHZ": 2e8}
 
 
 def _nearest_step(value: float) -> float:
@@ -32,7 +34,6 @@ class MAUI(ScopeTwin):
 
     def __init__(self, world: World, name: str, port: int) -> None:
         super().__init__(world)
-        self._was_armed = False
         self._limit = 1000
         self._registers = {"CMR": 0, "EXR": 0, "DDR": 0}
         self.option("CHDR", "header", "SHORT", "LONG", "OFF")
@@ -44,16 +45,28 @@ class MAUI(ScopeTwin):
             self.on(f"{register}?", self._reader_of(register))
         self.switch("C#:TRA", "shown")
         self.option("C#:CPL", "coupling", "D1M", "D50", "A1M", "GND")
-        self.quantity("C#:OFST", "offset", 0.0, (0.0, 0.0))
+        self.quantity("C#:OFST", "offset", 0.0, (-1.0, 1.0))
         self.setting("C#:VDIV", "scale", 0.05, self._scale_v)
-        self.on("TRSE", lambda r: r.choice("EX", *(f"C{c}" for c in self.indices), position=2))
-        for source in ("C#", "EX"):
-            self.option(f"{source}:TRSL", "slope", "POS", "NEG")
-            self.quantity(f"{source}:TRLV", "level", 0.0, (-5, 5))
+        self.quantity("C#:ATTN", "probe", 1.0, (1, 1e4))
+        self.on("BWL", self._limit_bandwidth)
+        self.on("TRSE", self._select_trigger)
+        self._defaults |= {"bandwidth": "OFF", "type": "EDGE", "trigger": "C1"}
+        for source, prefix in (("C#", ""), ("EX", "aux_")):
+            self.option(f"{source}:TRSL", f"{prefix}slope", "POS", "NEG")
+            self.option(f"{source}:TRCP", f"{prefix}trigger_coupling", "DC", "HFREJ")
+            self.quantity(f"{source}:TRLV", f"{prefix}level", 0.0, (-5, 5))
+        self.draws |= {
+            "format": one_of("BYTE", "WORD"),
+            "scale": one_of(0.001, 0.02, 1.0),
+            "probe": one_of(10.0, 100.0),
+            "bandwidth": one_of(*_BANDWIDTHS_HZ),
+            "type": one_of("EDGE", "GLIT"),
+            "trigger": one_of("EX", "C1", "C2", "C3", "C4"),
+        }
         self.on("STOP", lambda _: self.stop())
         self.on("TRMD", self._single)
-        self.on("FRTR", lambda _: self.acquire() if self.armed else None)
-        self.on("INR?", self._take_events)
+        self.on("FRTR", lambda _: self.trigger() if self.is_ready else None)
+        self.on("INR?", lambda _: self.take_armed() << 13 | self.take_done())
         self.on("C#:WF?", self._waveform)
         self._serve_properties()
 
@@ -61,17 +74,31 @@ class MAUI(ScopeTwin):
         """Each property that VBS reaches is kept as a setting under `VBS:`."""
         self.on("VBS", self._vbs)
         self.on("VBS?", self._vbs)
-        self.option("VBS:SAMPLEMODE", "mode", "REALTIME")
+        self.option("VBS:SAMPLEMODE", "mode", "REALTIME", "SEQUENCE")
         self.option("VBS:MAXIMIZE", "maximize", "SETMAXIMUMMEMORY", "FIXEDSAMPLERATE")
-        self.setting("VBS:SAMPLERATE", "rate", 20e9, self._rate_hz)
+        self.rate_setting("VBS:SAMPLERATE", 20e9, self._rate_hz, *_RATES_HZ)
         self.setting("VBS:HORSCALE", "time", 5e-8, lambda r: _nearest_step(r.number(1e-12, 1e3)))
-        self.quantity("VBS:HOROFFSETORIGIN", "origin", 5.0, (0.0, 0.0))
-        self.quantity("VBS:HOROFFSET", "delay", 0.0, (0.0, 0.0))
+        self.quantity("VBS:HOROFFSETORIGIN", "origin", 5.0, (0.0, 10.0))
+        self.quantity("VBS:HOROFFSET", "delay", 0.0, (-1.0, 1.0))
         self.on("VBS:NUMPOINTS?", lambda _: self._points())
-        self.quantity("VBS#:AVERAGESWEEPS", "sweeps", 1, (1, 1))
-        self.option("VBS#:INTERPOLATETYPE", "interpolation", "LINEAR")
-        self.option("VBS#:ENHANCERESTYPE", "filter", "NONE")
+        self.quantity("VBS#:AVERAGESWEEPS", "sweeps", 1, (1, 1e6))
+        self.option("VBS#:INTERPOLATETYPE", "interpolation", "LINEAR", "SINXX")
+        self.option("VBS#:ENHANCERESTYPE", "filter", "NONE", "2BITS")
         self.option("VBS#:VERSCALEVARIABLE", "vernier", "FALSE", "TRUE")
+        self.option("VBS#:INVERT", "inverted", "FALSE", "TRUE")
+        self.draws |= {
+            "time": one_of(1e-8, 1e-6, 1e-5),
+            "delay": lambda rng: rng.uniform(-1e-4, 1e-4),
+            "sweeps": one_of(4, 100),
+        }
+
+    def _limit_bandwidth(self, request: Request) -> None:
+        channel = int(request.choice(*(f"C{c}" for c in self.indices))[1])
+        self.put("bandwidth", request.choice(*_BANDWIDTHS_HZ, position=1), channel)
+
+    def _select_trigger(self, request: Request) -> None:
+        self.put("trigger", request.choice("EX", *(f"C{c}" for c in self.indices), position=2))
+        self.put("type", request.choice("EDGE", "GLIT"))
 
     def _vbs(self, request: Request) -> Any:
         if not (match := _VBS.fullmatch(request.text())):
@@ -123,17 +150,46 @@ class MAUI(ScopeTwin):
         return min(round(10 * float(self.get("time") * self.get("rate"))), MAX_SAMPLES)
 
     def timebase(self, channel: int) -> Timebase:
-        points = self._points() + _EXTRA_POINTS
-        return Timebase(self.get("rate"), points, 8 * self.get("scale", channel))
+        # Interpolation puts points between the samples.
+        factor = 2 if self.get("interpolation", channel) == "SINXX" else 1
+        points = factor * self._points() + _EXTRA_POINTS
+        return Timebase(factor * self.get("rate"), points, 8 * self.get("scale", channel))
+
+    def input(self, channel: int) -> Input:
+        coupling = self.get("coupling", channel)
+        enhanced_hz = math.inf if self.get("filter", channel) == "NONE" else self.get("rate") / 35
+        return Input(
+            8 * self.get("scale", channel),
+            -self.get("offset", channel),
+            self.get("probe", channel),
+            is_50_ohm=coupling == "D50",
+            is_ac=coupling == "A1M",
+            is_inverted=self.get("inverted", channel) == "TRUE",
+            is_grounded=coupling == "GND",
+            averages=int(self.get("sweeps", channel)),
+            bandwidth_hz=min(_BANDWIDTHS_HZ[self.get("bandwidth", channel)], enhanced_hz),
+        )
+
+    def start_s(self) -> float:
+        return float(-self.get("origin") * self.get("time") - self.get("delay"))
+
+    def sees_marker(self) -> bool:
+        found, prefix, channel = AUXILIARY, "aux_", 1
+        if (source := self.get("trigger")) != "EX":
+            found, prefix, channel = self.input(int(source[1])), "", int(source[1])
+        level_v, slope, coupling = (
+            self.get(prefix + name, channel) for name in ("level", "slope", "trigger_coupling")
+        )
+        # The marker is too brief to pass the filter that rejects high frequencies.
+        is_plain = (self.get("type"), coupling) == ("EDGE", "DC")
+        return is_plain and found.fires(level_v, slope == "POS")
+
+    def triggers_needed(self) -> int:
+        return 2 if self.get("mode") == "SEQUENCE" else 1
 
     def _single(self, request: Request) -> None:
         request.choice("SINGLE")
-        self._was_armed = True
         self.arm(free_running=False)
-
-    def _take_events(self, _: Request) -> int:
-        armed, self._was_armed = self._was_armed, False
-        return armed << 13 | self.take_done()
 
     def _waveform(self, request: Request) -> bytes:
         part = request.choice("DESC", "DAT1")
@@ -144,13 +200,15 @@ class MAUI(ScopeTwin):
         if part == "DAT1":
             words = codes.astype(f"{order}i2") if width == 2 else (codes >> 8).astype(np.int8)
             return b"DAT1," + block(words.tobytes())
+        self.settle()
+        held = self.held(request.index)
         descriptor = bytearray(b"WAVEDESC".ljust(346, b"\0"))
         for at, form, values in (
             (32, "hhi", (width - 1, order == "<", len(descriptor))),
             (60, "i", (width * codes.size,)),
             (116, "iiii", (codes.size, self._points(), 0, codes.size - 1)),
-            (156, "ff", (self.record.range_v / 256**width, 0.0)),
-            (176, "fd", (1 / self.record.rate_hz, 0.0)),
+            (156, "ff", (held.range_v / 256**width, -held.centre_v)),
+            (176, "fd", (1 / self.record.rate_hz, self.origin_s)),
         ):
             struct.pack_into(order + form, descriptor, at, *values)
         return b"DESC," + block(bytes(descriptor))
