@@ -18,6 +18,8 @@ STATUSES = ("running", "finished", "aborted", "failed")
 DAMAGED = "it is damaged: "  # how the rejection of a damaged record begins
 SEEDED = None, False, True  # stored as -1, 0 and 1
 LOG_CHUNK_BYTES = 2**14
+LIMITS = "adc/limits"  # a capture of format 2 may lack this dataset
+UNKNOWN_RANGE = -1.0  # NaN and zeros would read as damage
 LOCK_FIELDS = tuple(field.name for field in fields(Lock))
 
 _FIRST_COLUMNS: list[tuple[Any, ...]] = [
@@ -128,5 +130,11 @@ def arrays(setup: Setup, version: int = VERSION) -> dict[str, Array]:
             (detectors, setup.samples),
             "<i2",
             "volts = code * volts_per_code + offset_v of /records: record, detector, sample",
+        )
+    if bench.run.store_raw and version > 1:
+        found[LIMITS] = Array(
+            (detectors, 2),
+            "<f8",
+            "The scope's range in V or -1, and 1 if it reported an overload: record, detector, which",
         )
     return found

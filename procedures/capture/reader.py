@@ -116,6 +116,7 @@ class Capture:
         self._arrays = {
             name: self._growing(name, array.shape, array.dtype)
             for name, array in layout.arrays(self.setup, self.format_version).items()
+            if name != layout.LIMITS or name in self._file
         }
         length = hdf5.superblock(self.path).length
         self._bytes = self.path.stat().st_size
@@ -250,6 +251,13 @@ class Capture:
             raise DamagedRecord(rejection)  # as `labapp recover` found it
         return row
 
+    def _limits(self, number: int) -> list[tuple[float, bool]]:
+        """Return each detector's range, and whether the scope reported an overload."""
+        if layout.LIMITS not in self._arrays:
+            return [(math.nan, False)] * len(self.setup.bench.scope_channels)
+        stored = self._entry(layout.LIMITS, number).tolist()
+        return [(range_v if range_v > 0 else math.nan, bool(flag)) for range_v, flag in stored]
+
     def record(self, number: int, raw: bool = True) -> Record:
         """Return a record, with its ADC codes if `raw` and they were kept."""
         row = self._row(number)
@@ -269,10 +277,11 @@ class Capture:
         if raw and self.has_raw:
             # A dead scope channel gives zeros too, and the receiver has said so.
             entry = self._entry("adc/codes", number, may_be_zero=bool(row["rejection"]))
-            stored = zip(entry, *scaling.tolist(), strict=False)
+            stored = zip(entry, *scaling.tolist(), self._limits(number), strict=False)
             rate_hz = self.setup.sample_rate_hz
             traces = tuple(
-                Trace(codes[:samples], step, zero, rate_hz) for codes, step, zero in stored
+                Trace(codes[:samples], step, zero, rate_hz, *limits)
+                for codes, step, zero, limits in stored
             )
         sent = None
         if kind.is_frame:

@@ -30,7 +30,8 @@ _HEADER_BYTES = 2**16  # room for what precedes the first record, but for codebo
 
 def capture_bytes(setup: Setup, frames: int, noise_records: int) -> int:
     sizes = {name: array.nbytes for name, array in layout.arrays(setup).items()}
-    raw, spectrum = sizes.pop("adc/codes", 0), sizes.pop("noise/spectra")
+    raw = sizes.pop("adc/codes", 0) + sizes.pop(layout.LIMITS, 0)
+    spectrum = sizes.pop("noise/spectra")
     return frames * (raw + sum(sizes.values())) + noise_records * (raw + spectrum)
 
 
@@ -164,6 +165,12 @@ class CaptureWriter:
             for target, trace in zip(codes, record.traces, strict=True):
                 target[: record.samples] = trace.codes
             entries["adc/codes"] = codes
+        entries[layout.LIMITS] = np.array(
+            [
+                (t.range_v if 0 < t.range_v < np.inf else layout.UNKNOWN_RANGE, t.is_overloaded)
+                for t in record.traces
+            ]
+        )
         if record.sent is not None:
             row["variance_error"] = record.sent.variance_error
             row["image_ratio"] = record.sent.image_ratio
