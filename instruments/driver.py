@@ -12,6 +12,7 @@ from pymeasure.instruments import Instrument
 
 from instruments.connection import Connection
 from instruments.errors import InstrumentError, LinkError
+from instruments.in_step import identity_in_step
 from instruments.retry import Outcome, Retrier
 from instruments.roles import Snapshot
 
@@ -29,12 +30,16 @@ class Driver(Instrument):
     snapshot_of: ClassVar[tuple[str, ...]] = ()
     terminator: ClassVar[str] = "\n"
     error_query: ClassVar[str] = ":SYST:ERR?"
+    # Tells stale identities from fresh ones: any query that is answered at once, or "" for none.
+    # By default the error query, or *ESR? where a driver reads its errors in its own way.
+    step_query: ClassVar[str | None] = None
     # Sent on every connection, since another program may have changed the reply format.
     greeting: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, adapter: Any, name: str = "instrument", port: int = 1, **_: object) -> None:
         self._lock = threading.RLock()
         self._sealed = False
+        self._is_patient = False
         self.port = port
         self.identity = ""
         self.retrying = Retrier()  # a rig gives all its drivers one that does retry
@@ -56,6 +61,7 @@ class Driver(Instrument):
     def _exchange(self, command: str) -> Iterator[None]:
         """Hold the link for one command, reconnecting first if a fault has closed it."""
         with self._lock:
+            self.adapter.sleep = self.sleep
             try:
                 if not getattr(self.adapter, "is_open", True):
                     self.adapter.open()
@@ -65,17 +71,21 @@ class Driver(Instrument):
                 if str(error).startswith(f"{self.name}:"):
                     raise
                 raise type(error)(f"{self.name}: {command}: {error}") from error
+            except KeyboardInterrupt:
+                self.adapter.close()  # it may have come between a query and its reply
+                raise
 
     @contextlib.contextmanager
     def patiently(self) -> Iterator[None]:
         """Give each exchange within a longer deadline: for a clock change, an upload or a preamble."""
         with self._lock:
-            usual_s = getattr(self.adapter, "timeout_s", 5.0)
-            self.adapter.timeout_s = _PATIENCE * usual_s
+            before = self._is_patient, getattr(self.adapter, "timeout_s", 5.0)
+            if not self._is_patient:
+                self._is_patient, self.adapter.timeout_s = True, _PATIENCE * before[1]
             try:
                 yield
             finally:
-                self.adapter.timeout_s = usual_s
+                self._is_patient, self.adapter.timeout_s = before
 
     def _greet_or_close(self) -> None:
         """No command may follow half a greeting."""
@@ -101,7 +111,16 @@ class Driver(Instrument):
             self.write(command)
 
     def read_identity(self) -> str:
-        return self.ask("*IDN?")
+        """Return the identity, with no reply to an earlier link left to come."""
+        if not isinstance(self.adapter, Connection):
+            return self.ask("*IDN?")
+        query = self.step_query
+        if query is None:
+            is_usual = type(self).queued_errors is Driver.queued_errors
+            query = self.error_query.replace("{port}", str(self.port)) if is_usual else "*ESR?"
+        return self._asking(
+            "*IDN?", lambda: identity_in_step(self.adapter, self.identity_pattern, query)
+        )
 
     def clear_errors(self) -> None:
         self.adapter.write("*CLS")
@@ -181,7 +200,7 @@ class Driver(Instrument):
         """Send an array as a definite block, and wait until the instrument has taken it."""
         size = str(data.nbytes)
         header = f"{command}#{len(size)}{size}".encode("ascii")
-        with self._exchange(command):
+        with self._exchange(command), self.patiently():
             self.adapter.write_bytes(b"".join([header, data.data, self.terminator.encode()]))
             self.ask("*OPC?")
             self.raise_errors()

@@ -8,9 +8,11 @@ import numpy as np
 
 from instruments.errors import InstrumentError
 from instruments.simulated import kernels
+from instruments.simulated.hislip_server import HislipServer
 from instruments.simulated.serial_server import SerialServer, SerialTwin
 from instruments.simulated.server import Server
 from instruments.simulated.settings import Hardware, Simulation
+from instruments.simulated.vxi11_server import Vxi11Server
 from instruments.simulated.world import World
 
 TWINS = {
@@ -44,6 +46,7 @@ TWINS = {
     "RTO": "rohde_schwarz:RTO",
     "RTP": "rohde_schwarz:RTP",
 }
+SERVERS: dict[str, type[Server]] = {"socket": Server, "vxi-11": Vxi11Server, "hislip": HislipServer}
 
 
 class SimulatedBench:
@@ -59,6 +62,7 @@ class SimulatedBench:
         kernels.compile_all()
         self.world = World(truth, hardware)
         self.servers: dict[str, Server | SerialServer] = {}
+        keeps_replies = truth.keeps_replies or truth.earlier_state is not None
         try:
             for offset, (name, (model, port)) in enumerate(instruments.items()):
                 if model not in TWINS:
@@ -71,7 +75,9 @@ class SimulatedBench:
                 if isinstance(twin, SerialTwin):
                     self.servers[name] = SerialServer(twin, self.world, name)
                 else:
-                    self.servers[name] = Server(twin, first_port and first_port + offset, strikes)
+                    self.servers[name] = SERVERS[truth.transport](
+                        twin, first_port and first_port + offset, strikes, keeps_replies
+                    )
             self.world.begin_watch()
         except BaseException:
             self.close()

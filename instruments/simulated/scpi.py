@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 _QUEUE_LENGTH = 30
+_COMMAND_ERROR = 32  # a bit of *ESR?
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]*)")
 
 Reply = str | bytes | None
@@ -118,6 +119,7 @@ class Twin:
         self.unread: deque[bytes] = deque()  # replies that no client has fetched
         self.on("*IDN?", lambda _: self.identity)
         self.on("*OPC?", lambda _: "1")
+        self.on("*ESR?", lambda _: _COMMAND_ERROR * bool(self.errors))
         self.on("*CLS", lambda _: self.errors.clear())
         self.on("*RST", lambda _: self.reset())
         self.on("SYSTem:ERRor[:NEXT]?", lambda _: self.next_error())
