@@ -20,17 +20,17 @@ class OSW(SerialDriver):
     _greetings = 0
 
     def read_identity(self) -> str:
-        """Ask for the name, some states and the name again, and read up to just that sequence.
+        """Ask for the name twice, some states and the name, and read up to just that sequence.
 
         The number of states changes each time, so an earlier greeting's replies cannot pass.
         """
         states = 2 + self._greetings % 5
         self._greetings += 1
         self.adapter.write("")  # ends half a request
-        lines = [self.ask(query) for query in ("I?", *["S?"] * states, "I?")]
+        lines = [self.ask(query) for query in ("I?", "I?", *["S?"] * states, "I?")]
         for _ in range(_MAX_STALE_LINES):
-            name, *between, again = lines[-states - 2 :]
-            if name == again and name not in ("1", "2") and {*between} <= {"1", "2"}:
+            name, second, *between, last = lines[-states - 3 :]
+            if name == second == last and name not in ("1", "2") and {*between} <= {"1", "2"}:
                 return str(name)
             lines.append(self.adapter.read().strip())
         raise self.garbled("the replies are not an OSW's; check the address")

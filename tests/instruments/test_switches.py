@@ -94,7 +94,8 @@ def test_osw_skips_stale_lines_and_waits_for_its_state():
     script = [
         ("", None),
         ("I?", name),  # an earlier client's
-        ("S?", "1\r\n"),  # likewise
+        ("I?", "1\r\n"),  # likewise
+        ("S?", name),
         ("S?", name),
         ("I?", "2\r\n"),
         (None, "2\r\n"),
