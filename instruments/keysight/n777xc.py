@@ -1,5 +1,6 @@
 """Keysight's N7776C, N7778C and N7779C tunable lasers."""
 
+import math
 from typing import Any
 
 from pymeasure.instruments import Instrument
@@ -9,6 +10,7 @@ from instruments.errors import InstrumentError, LinkError
 from instruments.keysight.n77xx import N77xxLaser
 
 _FACTORY_PASSWORD = 1234
+_TOLERANCE_HZ = 25e6  # half a step, and the rounding of a 32-bit float
 
 
 class N777xC(N77xxLaser):
@@ -35,6 +37,8 @@ class N777xC(N77xxLaser):
     def configure(self, frequency_hz: float, offset_hz: float, power_dbm: float) -> None:
         self.make_safe()
         self.check_only_output(self._output)
+        if self.number(":SOUR0:WAV:SWE?"):
+            self.write(":SOUR0:WAV:SWE 0")
         self._set_frequency(frequency_hz + offset_hz)
         self.set_power(power_dbm)
 
@@ -46,6 +50,8 @@ class N777xC(N77xxLaser):
         edges_hz = (LIGHT_SPEED / edge for edge in self.query_range(":SOUR0:WAV?"))
         self.check_frequency(frequency_hz, *edges_hz)
         self.wavelength_m = LIGHT_SPEED / frequency_hz
+        set_hz = LIGHT_SPEED / (self.wavelength_m or math.inf)
+        self.confirm_frequency(set_hz, frequency_hz, _TOLERANCE_HZ)
 
     def set_output(self, on: bool) -> None:
         if not on:
@@ -68,4 +74,4 @@ class N777xC(N77xxLaser):
     def make_safe(self) -> None:
         """A locked laser is dark, and refuses even the command to switch off."""
         if not self.number(":LOCK?") or self.output_on:
-            self.output_on = False
+            self.switch_off()

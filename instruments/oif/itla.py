@@ -2,10 +2,11 @@
 
 import contextlib
 import re
+import time
 from enum import IntEnum
 
 from instruments.errors import InstrumentError, LinkError
-from instruments.laser import LaserDriver
+from instruments.laser import VerifiedLaser, hundredths
 
 
 class Register(IntEnum):
@@ -49,6 +50,7 @@ _REASONS = {
 _LIGHT_ON, _WHISPER = 8, 2
 _MAX_STALE_BYTES = 256
 _MAX_TEXT_BYTES = 80
+_QUIET_S = 0.2  # a line that is silent for this long has no more replies on it
 
 
 class _RefusalError(InstrumentError):
@@ -72,7 +74,7 @@ def _answers(reply: bytes, register: Register) -> bool:
     return intact and reply[1] == register and not reply[0] & _BAD_CHECKSUM
 
 
-class ITLA(LaserDriver):
+class ITLA(VerifiedLaser):
     """The channel is set to 100 MHz; fine tuning adds the rest and the offset, to 1 MHz."""
 
     identity_pattern = r"ITLA|CW"
@@ -119,14 +121,34 @@ class ITLA(LaserDriver):
 
         Unlike a new socket, a reopened serial port still delivers what was late. Replies come in
         order, so whatever follows this answer is fresh.
+
+        Half a request in the laser's buffer shifts every frame. Zeros complete it with the least
+        harm, and each further zero shifts the frames by one byte, until they fit again.
         """
-        self.adapter.write_bytes(_request(Register.WARNINGS))
-        seen = b""
-        for _ in range(_MAX_STALE_BYTES):
-            seen = seen[-3:] + self.adapter.read_bytes(1)
-            if _answers(seen, Register.WARNINGS):
-                return
+        self.adapter.write_bytes(bytes(4))
+        for _ in range(4):
+            self.adapter.write_bytes(_request(Register.WARNINGS))
+            seen = b""
+            for _ in range(_MAX_STALE_BYTES):
+                seen = seen[-3:] + self.adapter.read_bytes(1)
+                if _answers(seen, Register.WARNINGS):
+                    return
+                if self._falls_quiet():
+                    break
+            self.adapter.write_bytes(bytes(1))
         raise self.garbled("the replies are not an ITLA's; check the address and the baud rate")
+
+    def _falls_quiet(self) -> bool:
+        """Wait for a byte without reading it, since a read that times out closes the link."""
+        deadline = time.monotonic() + min(_QUIET_S, getattr(self.adapter, "timeout_s", 5.0) / 2)
+        while time.monotonic() < deadline:
+            try:
+                if self.adapter.connection.bytes_in_buffer:
+                    return False
+            except Exception:  # it is no serial port, or has a fault that the next read names
+                return False
+            time.sleep(0.001)
+        return True
 
     def _text(self, register: Register) -> str:
         """Each read moves on through the text, so a single one cannot be repeated."""
@@ -195,7 +217,6 @@ class ITLA(LaserDriver):
             self._frequency_hz(Register.MOST_THZ, Register.MOST_100_MHZ),
         )
         steps = round(frequency_hz / 1e8)
-        fine_mhz = self._fine_mhz(frequency_hz + offset_hz, steps * 1e8)
         self._set(Register.FIRST_THZ, steps // 10_000)
         self._set(Register.FIRST_100_MHZ, steps % 10_000)
         try:
@@ -204,13 +225,17 @@ class ITLA(LaserDriver):
             if refusal.code != _NO_REGISTER:  # as before version 1.3 of the agreement
                 raise
         self._set(Register.CHANNEL, 1)
+        # If the laser has taken another channel frequency, the fine tuning makes up for it.
+        fine_mhz = self._fine_mhz(frequency_hz + offset_hz, self.channel_hz)
         self._set(Register.FINE_TUNING, fine_mhz)
+        self.confirm_frequency(self.fine_tuning_hz, fine_mhz * 1e6, 1e6)
         self.set_power(power_dbm)
 
     def tune(self, frequency_hz: float, offset_hz: float) -> None:
         """Only the fine tuning moves, since a lit laser refuses a new channel frequency."""
         fine_mhz = self._fine_mhz(frequency_hz + offset_hz, self.channel_hz)
         self._adjust(Register.FINE_TUNING, fine_mhz, "the frequency has not settled")
+        self.confirm_frequency(self.fine_tuning_hz, fine_mhz * 1e6, 1e6)
 
     def _fine_mhz(self, frequency_hz: float, channel_hz: float) -> int:
         fine_mhz = round(frequency_hz / 1e6) - round(channel_hz / 1e6)
@@ -231,12 +256,14 @@ class ITLA(LaserDriver):
 
     def set_power(self, power_dbm: float) -> None:
         self.check_range("a power", power_dbm, self.power_range_dbm(), "dBm")
-        self._adjust(Register.POWER, round(power_dbm * 100), "the power has not settled")
+        self._adjust(Register.POWER, hundredths(power_dbm), "the power has not settled")
+        self.confirm_power(power_dbm)
 
     def set_output(self, on: bool) -> None:
         if not on:
-            self.output_on = False
+            self.switch_off()
             return
+        self.confirm_before_light()
         if not self.output_on:
             self._set_whisper(False)
             self.output_on = True
@@ -245,7 +272,7 @@ class ITLA(LaserDriver):
 
     def make_safe(self) -> None:
         try:
-            self.output_on = False
+            self.switch_off()
         except LinkError:
             if self.identity:
                 self._switch_off_unheard()
@@ -256,5 +283,6 @@ class ITLA(LaserDriver):
         with self._lock, contextlib.suppress(LinkError), contextlib.closing(self.adapter):
             self.adapter.close()
             self.adapter.open()
-            self.adapter.write_bytes(_request(Register.ENABLE, 0))
+            # Once for each way in which the frames may be shifted; the others read as queries.
+            self.adapter.write_bytes(bytes(4) + (_request(Register.ENABLE, 0) + bytes(1)) * 4)
             self.adapter.read_bytes(4)

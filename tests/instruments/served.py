@@ -9,6 +9,7 @@ import pytest
 
 from instruments import catalog
 from instruments.connection import Connection
+from instruments.retry import Retrier
 from instruments.simulated.bench import TWINS
 from instruments.simulated.faults import Faults
 from instruments.simulated.serial_server import SerialServer, SerialTwin
@@ -41,12 +42,13 @@ def server_of(twin, world, role):
 
 
 @contextlib.contextmanager
-def served(role, model, port=1, timeout_s=5.0, **truth):
+def served(role, model, port=1, timeout_s=5.0, retries=0, **truth):
     """Yield the driver, the twin and a world without optics."""
     twin, world = new_twin(role, model, port, **truth)
     with server_of(twin, world, role) as server:
         link = Connection(server.address, timeout_s=timeout_s)
         with contextlib.closing(catalog.driver_class(role, model)(link, role, port)) as driver:
+            driver.retrying = Retrier(retries)
             driver.identify()
             yield driver, twin, world
 

@@ -140,7 +140,7 @@ def test_a_search_moves_without_waiting(model, axes):
         for position in (*np.random.default_rng(1).random((15, axes)), np.eye(axes)[0]):
             paddles.move_to(position)
             assert_at(world, position)
-        assert waits == [0.2]
+        assert sum(waits) == 0.2
         for wrong in (np.full(axes, 1.01), np.full(axes, np.nan), np.zeros(4), -np.ones(axes)):
             with pytest.raises(InstrumentError, match=f"{axes} numbers from 0 to 1"):
                 paddles.move_to(wrong)

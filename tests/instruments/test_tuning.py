@@ -40,8 +40,9 @@ def test_a_laser_tunes_either_way_and_stays_lit(model):
             assert abs(error_hz) <= TUNING_ERROR_HZ[model[:4]]
             assert laser.is_settled()
         assert world.lasers["lo_laser"] == first
-        with pytest.raises(InstrumentError, match=r"lo_laser: .* outside its range, \S+ to \S+"):
-            laser.tune(NOMINAL_HZ, 30e12 if model[:4] in ("N777", "TSL-") else -6.2e9)
+        reach = r"since .* around 1550\.12" if model == "BASIK" else r"\S+ to \S+"
+        with pytest.raises(InstrumentError, match=rf"lo_laser: .* outside its range, {reach}"):
+            laser.tune(NOMINAL_HZ, 30e12 if model[:4] in ("N777", "TSL-", "BASI") else -6.2e9)
         assert world.lasers["lo_laser"] == first
         assert world.lasers.least_w == first.power_w
 
@@ -68,6 +69,7 @@ def test_n7711a_moves_only_its_offset():
         (":SOUR2:FREQ:OFFS? MIN", "-6.00000000E+009"),
         (":SOUR2:FREQ:OFFS? MAX", "+6.00000000E+009"),
         *checked(":SOUR2:FREQ:OFFS -1250000000"),
+        (":SOUR2:FREQ:OFFS?", "-1.25000000E+009"),
         (":SLOT2:OPC?", "0"),
         (":SLOT2:OPC?", "1"),
     ]
@@ -83,6 +85,7 @@ def test_n777xc_moves_its_wavelength():
         (":SOUR0:WAV? MIN", "+1.49000000E-006"),
         (":SOUR0:WAV? MAX", "+1.64000000E-006"),
         *checked(":SOUR0:WAV 1550.1181NM"),
+        (":SOUR0:WAV?", "+1.55011810E-006"),
         ("*OPC?", "0"),
         ("*OPC?", "1"),
     ]
@@ -95,6 +98,7 @@ def test_tsl570_moves_its_frequency():
         (":WAV? MIN", "+1.48000000E-006"),
         (":WAV? MAX", "+1.64000000E-006"),
         *checked(":FREQ 193.40125THZ"),
+        (":FREQ?", "+1.93401250E+014"),
         ("*OPC?", "+0"),
         ("*OPC?", "+1"),
     ]
@@ -111,6 +115,7 @@ def test_itla_moves_its_fine_tuning():
         "00 00 00 00 > 10 00 01 00",  # still
         "00 00 00 00 > 00 00 00 00",
         "10 32 00 00 > 90 32 00 08",  # it is on
+        "40 62 00 00 > F0 62 FF 38",  # and has taken the offset
     )
     with expected_protocol(ITLA, script) as laser:
         laser.identity = "Maker,Model,0,CW ITLA"

@@ -61,7 +61,11 @@ class ITLA(SerialTwin):
     def leave_used(self, rng: np.random.Generator) -> None:
         self.registers = {key: int(rng.choice(allowed)) for key, allowed in _ALLOWED.items()}
         self.registers[_MODE] *= bool(self.registers[_ENABLE])
+        self.registers[0x35] = int(rng.integers(192, 196))
         self._emit()
+        self._locking.arrive()
+        old = b"".join(self.answer(bytes.fromhex(r)) for r in ("20310000", "10320000", "30210000"))
+        self.leave_traffic(rng, bytes.fromhex("81320008"), old[: rng.choice([8, 12])])
 
     def answer(self, request: bytes) -> bytes:
         register, value = request[1], int.from_bytes(request[2:], "big", signed=True)
@@ -120,4 +124,4 @@ class ITLA(SerialTwin):
         hertz = sum(values[register] * unit for register, unit in _FIRST_HZ.items())
         hertz += (values[_CHANNEL] - 1) * _GRID_HZ + values[_FINE] * 1e6
         power_w = watts(values[_POWER] / 100) * bool(values[_ENABLE])
-        self._world.lasers[self._name] = Emission(power_w, hertz)
+        self._locking.emit(Emission(power_w, hertz))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from instruments.detector import LIGHT_SPEED, watts
+from instruments.simulated.delay import Delay
 from instruments.simulated.scpi import Request, ScpiError, Twin
 from instruments.simulated.world import Emission, World
 
@@ -15,12 +16,28 @@ _FINE_STEP_HZ = 1e6  # of the N7711A, taken to be an ITLA's
 
 
 class Locking:
-    """A laser is busy for a few polls after a change, or for as long as it fails to lock."""
+    """A laser is busy for a few polls after a change, until its light follows, or until it locks."""
 
     def __init__(self, world: World, name: str) -> None:
         self._world, self._name = world, name
         self._polls = 0
-        self._stuck = False
+        self.is_stuck = False
+        self._delay = Delay(world)
+        self._coming: Emission | None = None
+
+    def emit(self, emission: Emission) -> None:
+        """Pass a change on to the optics. Only darkness comes at once."""
+
+        def follow() -> None:
+            self._world.lasers[self._name] = emission
+
+        if emission != self._coming:
+            self._coming = emission
+            self._delay.start(follow, at_once=not emission.power_w)
+
+    def arrive(self) -> None:
+        """Skip the wait, for a change that was made long ago."""
+        self._delay.finish()
 
     def disturb(self) -> None:
         self._polls = 2
@@ -28,12 +45,12 @@ class Locking:
     def switch(self, was_on: bool, on: bool) -> bool:
         self.disturb()
         if on != was_on:
-            self._stuck = on and self._world.faults.strikes("no-lock", self._name)
+            self.is_stuck = on and self._world.faults.strikes("no-lock", self._name)
         return on
 
     @property
     def is_busy(self) -> bool:
-        return self._stuck or self._polls > 0
+        return self.is_stuck or self._polls > 0 or self._delay.is_pending
 
     def poll(self) -> bool:
         """Return whether it has settled."""
@@ -56,6 +73,12 @@ class KeysightLaser(Twin):
         self.on("SOURce#:POWer[:LEVel]?", self._read_power)
         self.on("SLOT#:OPC?", lambda _: self._locking.poll())
         self.on("*OPC?", lambda _: self._locking.poll())
+        self.draws["on"] = lambda _: True
+        self.draws["dbm"] = lambda rng: float(rng.uniform(*self.power_range_dbm))
+
+    def leave_used(self, rng: np.random.Generator) -> None:
+        super().leave_used(rng)
+        self._locking.arrive()
 
     def _switch(self, request: Request) -> bool:
         return self._locking.switch(self.get("on", request.index), request.flag())
@@ -75,7 +98,7 @@ class KeysightLaser(Twin):
 
     def emit(self, frequency_hz: float) -> None:
         power_w = watts(self.get("dbm", self.port)) * self.get("on", self.port)
-        self._world.lasers[self._name] = Emission(power_w, frequency_hz)
+        self._locking.emit(Emission(power_w, frequency_hz))
 
 
 class N7711A(KeysightLaser):
@@ -94,6 +117,8 @@ class N7711A(KeysightLaser):
         ):
             self.quantity(f"SOURce#:{pattern}", key, default, limits)
             self.on(f"SOURce#:{pattern}", self._tuner(key, limits, auto, while_on))
+        self.draws["channel"] = lambda rng: float(rng.integers(-5, 6))
+        self.draws["grid"] = lambda rng: float(rng.choice([25e9, 50e9, 100e9]))
         self.on("SOURce#:WAVelength", self._set_wavelength)
         self.on("SOURce#:WAVelength?", lambda asked: LIGHT_SPEED / self._frequency(asked.index))
 
@@ -147,8 +172,15 @@ class N777xC(KeysightLaser):
         self.quantity("SOURce#:WAVelength", "wavelength", 1550e-9, limits)
         self.on("SOURce#:WAVelength", lambda asked: self._tune(asked.number(*limits, units=METRES)))
         self.setting("LOCK", "locked", True, self._lock)
+        self.switch("SOURce#:WAVelength:SWEep[:STATe]", "sweeping")
+
+    def leave_used(self, rng: np.random.Generator) -> None:
+        super().leave_used(rng)
+        self.put("locked", not self.get("on") and bool(rng.integers(2)))
 
     def _tune(self, wavelength_m: float) -> None:
+        if self.get("sweeping"):
+            raise ScpiError(-221)
         self._locking.disturb()
         self.put("wavelength", round(wavelength_m, 13))
 

@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
+
 from instruments.detector import LIGHT_SPEED, watts
-from instruments.simulated.scpi import Request, Twin
+from instruments.simulated.scpi import Request, ScpiError, Twin
 from instruments.simulated.twins.lasers import HERTZ, Locking
 from instruments.simulated.world import Emission, World
 
@@ -11,6 +13,7 @@ _BAND_M = (1480e-9, 1640e-9)
 _BAND_HZ = (LIGHT_SPEED / _BAND_M[1], LIGHT_SPEED / _BAND_M[0])
 _POWERS_DBM = (-15.0, 13.0)
 _STEP_HZ = 10e6
+_FINE_HZ = 5e7  # for each unit of fine tuning; a guess
 
 
 class TSL570(Twin):
@@ -34,8 +37,18 @@ class TSL570(Twin):
         self.setting("[WAVelength:]FREQuency", "hertz", 193.1e12, self._parse_frequency)
         self.on("[WAVelength:]FREQuency?", lambda _: self.get("hertz") / self._unit(1e12))
         self.on("WAVelength?", self._read_wavelength)
-        self.on("WAVelength:FINetuning:DISable", lambda _: None)
+        self.quantity("WAVelength:FINetuning", "fine", 0.0, (-100.0, 100.0))
+        self.on("WAVelength:FINetuning:DISable", lambda _: self.put("fine", 0.0))
+        self.switch("WAVelength:SWEep[:STATe]", "sweeping")
+        self.switch("AM:STATe", "modulated")
         self.on("*OPC?", lambda _: self._locking.poll())
+        self.draws["on"] = lambda _: True
+        self.draws["dbm"] = lambda rng: float(rng.uniform(*_POWERS_DBM))
+        self.draws["hertz"] = lambda rng: float(rng.uniform(*_BAND_HZ))
+
+    def leave_used(self, rng: np.random.Generator) -> None:
+        super().leave_used(rng)
+        self._locking.arrive()
 
     def _unit(self, legacy: float) -> float:
         return 1.0 if self.get("scpi") else legacy
@@ -44,6 +57,8 @@ class TSL570(Twin):
         return self._locking.switch(self.get("on"), request.flag())
 
     def _parse_frequency(self, request: Request) -> float:
+        if self.get("sweeping"):
+            raise ScpiError(-221)
         unit, suffixes = self._unit(1e12), HERTZ if self.get("scpi") else None
         hertz = unit * request.number(_BAND_HZ[0] / unit, _BAND_HZ[1] / unit, units=suffixes)
         self._locking.disturb()
@@ -66,4 +81,5 @@ class TSL570(Twin):
     def changed(self) -> None:
         dbm = self.get("dbm") if self.get("levelled") else _POWERS_DBM[1]
         lit = self.get("on") and not self.get("closed")
-        self._world.lasers[self._name] = Emission(watts(dbm) * lit, self.get("hertz"))
+        power_w = watts(dbm) * lit * (0.5 if self.get("modulated") else 1.0)
+        self._locking.emit(Emission(power_w, self.get("hertz") + self.get("fine") * _FINE_HZ))

@@ -1,0 +1,1 @@
+"""Lasers of NKT Photonics."""
