@@ -29,7 +29,7 @@ class Keysight33600A(Generator):
         bandwidth_hz=120e6,
         bits=14,
     )
-    _rate_and_amplitude: tuple[float, float] | None = None
+    amplitude_queries = ("SOUR1:VOLT?", "SOUR2:VOLT?")
 
     sample_rate_hz = Instrument.measurement("SOUR1:FUNC:ARB:SRAT?", "Get the rate in Sa/s.")
     amplitude_v = Instrument.measurement("SOUR1:VOLT?", "Get I's amplitude, peak to peak.")
@@ -48,7 +48,11 @@ class Keysight33600A(Generator):
             f"SOUR{{}}:VOLT {amplitude_v:.4f}",
             "SOUR{}:VOLT:OFFS 0",
         )
-        self.check_rate(self.sample_rate_hz, rate_hz)
+
+    def has_settings(self, sample_rate_hz: float, amplitude_v: float) -> bool:
+        """Each load sets these two again, so a restart may show only in the trigger's source."""
+        source = self.word("TRIG1:SOUR?", "BUS", "IMM", "EXT", "TIM")
+        return source == "BUS" and super().has_settings(sample_rate_hz, amplitude_v)
 
     def configure(self, sample_rate_hz: float, amplitude_v: float, external_clock: bool) -> None:
         self.check_settings(sample_rate_hz, amplitude_v)
@@ -58,40 +62,49 @@ class Keysight33600A(Generator):
                 f"{self.name}: the 33612A plays at most {_FASTEST_33612A_HZ:g} Sa/s; lower "
                 "awg.sample_rate_hz"
             )
-        self.write("ROSC:SOUR:AUTO OFF")
-        self.write(f"ROSC:SOUR {'EXT' if external_clock else 'INT'}")
-        self._both("OUTP{}:LOAD 50", "OUTP{}:POL NORM", "SOUR{}:VOLT:UNIT VPP")
-        self._shape(sample_rate_hz, amplitude_v)
+        with self.patiently():
+            # Both channels are the bench's, so a reset may end whatever modulates, sweeps, sums,
+            # limits or couples them. It leaves the outputs off, but not Sync.
+            self.write("*RST;:OUTP:SYNC OFF")
+            self.write("ROSC:SOUR:AUTO OFF")
+            self.write(f"ROSC:SOUR {'EXT' if external_clock else 'INT'}")
+            self.ask("*OPC?")
+            if external_clock and self.word("ROSC:SOUR:CURR?", "INT", "EXT") != "EXT":
+                raise self.missing_reference()
+            self._both("OUTP{}:LOAD 50", "OUTP{}:POL NORM", "SOUR{}:VOLT:UNIT VPP")
+            self._shape(sample_rate_hz, amplitude_v)
         self._both(
             "SOUR{}:BURS:MODE TRIG", "SOUR{}:BURS:NCYC 1", "SOUR{}:BURS:PHAS 0", "TRIG{}:SOUR BUS"
         )
         for command in ("OUTP:SYNC:SOUR CH1", "OUTP1:SYNC:MODE NORM", "OUTP1:SYNC:POL NORM"):
             self.write(command)
-        self._rate_and_amplitude = sample_rate_hz, amplitude_v
+        self.check_rate(self.number("SOUR2:FUNC:ARB:SRAT?"), sample_rate_hz)
+        self.confirm(sample_rate_hz, amplitude_v)
 
     def load(self, samples: np.ndarray) -> None:
         channels = self.channels_of(samples)
-        if self._rate_and_amplitude is None:
-            raise InstrumentError(f"{self.name}: configure it before loading a waveform")
+        rate_hz, amplitude_v = self.confirmed()
         self.stop()
         self.write("FORM:BORD SWAP")
-        for (channel, name), values in zip(_NAMES.items(), channels, strict=True):
-            # A name cannot be overwritten.
-            self.write(f"SOUR{channel}:DATA:VOL:CLE")
-            words = np.rint(values * np.float32(_FULL_SCALE)).astype("<i2")
-            self.write_block(f"SOUR{channel}:DATA:ARB:DAC {name},", words)
-            self.write(f"SOUR{channel}:FUNC:ARB {name}")
-        # A waveform may bring a rate and an amplitude of its own.
-        self._shape(*self._rate_and_amplitude)
+        with self.patiently():
+            for (channel, name), values in zip(_NAMES.items(), channels, strict=True):
+                # A name cannot be overwritten.
+                self.write(f"SOUR{channel}:DATA:VOL:CLE")
+                words = np.rint(values * np.float32(_FULL_SCALE)).astype("<i2")
+                self.write_block(f"SOUR{channel}:DATA:ARB:DAC {name},", words)
+                self.write(f"SOUR{channel}:FUNC:ARB {name}")
+            # A waveform may bring a rate and an amplitude of its own.
+            self._shape(rate_hz, amplitude_v)
+            self.check_rate(self.sample_rate_hz, rate_hz)
 
     def play(self, loop: bool) -> None:
-        self.stop()
-        self._both(f"SOUR{{}}:BURS:STAT {int(not loop)}", "OUTP{} ON")
-        self.write("FUNC:ARB:SYNC")
-        self.write("OUTP:SYNC ON")
-        self.ask("*OPC?")
-        if not loop:
-            self.write("*TRG")
+        def start() -> None:
+            self._both(f"SOUR{{}}:BURS:STAT {int(not loop)}", "OUTP{} ON")
+            self.write("FUNC:ARB:SYNC")
+            self.write("OUTP:SYNC ON")
+            self.ask("*OPC?")
+
+        self.launch(start, None if loop else "*TRG")
 
     def stop(self) -> None:
         self._both("OUTP{} OFF")

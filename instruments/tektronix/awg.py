@@ -14,6 +14,8 @@ _MARKER_SAMPLES = 1200
 _UPLOAD_SAMPLES = 2**22
 _WAITING, _RUNNING = 1, 2
 _START_S = 30.0
+# The trigger input cannot be switched off, but no logic signal crosses this level.
+_DEAF_LEVEL_V = -5
 
 
 class _TektronixAwg(Generator):
@@ -22,6 +24,8 @@ class _TektronixAwg(Generator):
     snapshot_of = ("sample_rate_hz", "amplitude_v", "output_on")
     # Every marker's bit is set, so that their order within the byte does not matter.
     _marker_byte: ClassVar[int]
+    _restart: ClassVar[tuple[str, ...]]  # undoes what is particular to the model
+    amplitude_queries = ("SOUR1:VOLT?", "SOUR2:VOLT?")
 
     sample_rate_hz = Instrument.control(
         "CLOC:SRAT?", "CLOC:SRAT %.12g", "Control the sample rate in Sa/s."
@@ -35,18 +39,24 @@ class _TektronixAwg(Generator):
         # Lifting the mute would also switch on channels that feed something else.
         if self.number("OUTP:OFF?"):
             raise InstrumentError(f"{self.name}: its outputs are muted; release All Outputs Off")
-        self.write(f"CLOC:SOUR {'EFIX' if external_clock else 'INT'}")
-        self.sample_rate_hz = sample_rate_hz
-        self.ask("*OPC?")
+        with self.patiently():
+            for command in self._restart:
+                self.write(command)
+            self.write(f"CLOC:SOUR {'EFIX' if external_clock else 'INT'}")
+            self.sample_rate_hz = sample_rate_hz
+            self.ask("*OPC?")
         for channel in _NAMES:
             # The marker costs channel 1 a bit; channel 2 is made to match.
             self.write(f"SOUR{channel}:DAC:RES {self.limits.bits}")
             self.write(f"SOUR{channel}:VOLT {amplitude_v:.4f}")
+            self.write(f"SOUR{channel}:SKEW 0")
             self.write(f"SOUR{channel}:TINP ATR")
             self.write(f"OUTP{channel}:WVAL:ANAL:STAT ZERO")
+        self.write(f"TRIG:LEV {_DEAF_LEVEL_V},ATR")
+        self.write("SOUR1:MARK1:VOLT:LEV:IMM:HIGH 1;LOW 0")
         # A marker that is high while the generator waits would trigger the scope too early.
         self.write("OUTP1:WVAL:MARK1 LOW")
-        self.check_rate(self.sample_rate_hz, sample_rate_hz)
+        self.confirm(sample_rate_hz, amplitude_v)
 
     def _check_length(self, length: int) -> None:
         """The rule depends on the unit's options, so the instrument has the last word."""
@@ -66,31 +76,32 @@ class _TektronixAwg(Generator):
         channels = self.channels_of(samples)
         self._check_length(samples.size)
         self.stop()
-        self.write("WLIS:WAV:DEL ALL")
-        for name, values in zip(_NAMES.values(), channels, strict=True):
-            self.write(f"WLIS:WAV:NEW {name},{values.size}")
-            self._upload(f"WLIS:WAV:DATA {name}", values.astype("<f4", copy=False))
         markers = np.zeros(samples.size, np.uint8)
         markers[:_MARKER_SAMPLES] = self._marker_byte
-        self._upload(f"WLIS:WAV:MARK:DATA {_NAMES[1]}", markers)
-        for channel, name in _NAMES.items():
-            self.write(f"SOUR{channel}:CASS:WAV {name}")
-        self.ask("*OPC?")
+        with self.patiently():
+            self.write("WLIS:WAV:DEL ALL")
+            for name, values in zip(_NAMES.values(), channels, strict=True):
+                self.write(f"WLIS:WAV:NEW {name},{values.size}")
+                self._upload(f"WLIS:WAV:DATA {name}", values.astype("<f4", copy=False))
+            self._upload(f"WLIS:WAV:MARK:DATA {_NAMES[1]}", markers)
+            for channel, name in _NAMES.items():
+                self.write(f"SOUR{channel}:CASS:WAV {name}")
+            self.ask("*OPC?")
 
     def play(self, loop: bool) -> None:
-        self.stop()
-        for channel in _NAMES:
-            self.write(f"SOUR{channel}:RMOD {'CONT' if loop else 'TRIG'}")
-            self.write(f"OUTP{channel}:STAT 1")
-        self.write("AWGC:RUN")
-        # A trigger that comes before the generator waits for it is lost.
-        self.wait_until(
-            lambda: self.number("AWGC:RSTAT?") == (_RUNNING if loop else _WAITING),
-            _START_S,
-            "it has not started; check its clock, and awg.external_clock",
-        )
-        if not loop:
-            self.write("TRIG:IMM ATR")
+        def start() -> None:
+            for channel in _NAMES:
+                self.write(f"SOUR{channel}:RMOD {'CONT' if loop else 'TRIG'}")
+                self.write(f"OUTP{channel}:STAT 1")
+            self.write("AWGC:RUN")
+            # A trigger that comes before the generator waits for it is lost.
+            self.wait_until(
+                lambda: self.number("AWGC:RSTAT?") == (_RUNNING if loop else _WAITING),
+                _START_S,
+                "it has not started; check its clock, and awg.external_clock",
+            )
+
+        self.launch(start, None if loop else "TRIG:IMM ATR")
 
     def stop(self) -> None:
         self.write("AWGC:STOP")
@@ -106,6 +117,8 @@ class AWG70000(_TektronixAwg):
 
     identity_pattern = r"AWG70002"
     _marker_byte = 0xC0
+    # Both channels are the bench's. Their path and offset cannot be set on every unit.
+    _restart = ("*RST",)
     limits = GeneratorLimits(
         sample_rates_hz=(1.5e3, 25e9),
         length_multiple=1,
@@ -121,6 +134,22 @@ class AWG5200(_TektronixAwg):
 
     identity_pattern = r"AWG520[248]"
     _marker_byte = 0xF0
+    # No reset, and no coupling: further channels keep their settings.
+    _restart = (
+        "INST:MODE AWG",
+        "INST:COUP:SOUR NONE",
+        "SOUR:RCC 0",
+        *(
+            command.format(channel)
+            for channel in _NAMES
+            for command in (
+                "OUTP{}:PATH DCHB",
+                "SOUR{}:DDR 0",
+                "SOUR{}:DMOD NRZ",
+                "SOUR{}:VOLT:LEV:IMM:OFFS 0",
+            )
+        ),
+    )
     limits = GeneratorLimits(
         sample_rates_hz=(1.5e3, 5e9),
         length_multiple=1,

@@ -8,49 +8,45 @@ import pytest
 from pymeasure.test import expected_protocol
 
 from instruments import InstrumentError, LinkError, catalog
+from instruments.keysight.m8190a import M8190A
 from instruments.keysight.trueform import Keysight33600A
 from instruments.simulated import channel
 from instruments.tektronix.awg import AWG5200, AWG70000
 from procedures import InputError, load_bench, run
 from procedures.bench.limits import check_bench
+from tests.instruments.generators import (
+    LENGTH,
+    MODELS,
+    assert_plays,
+    generator_on,
+    upload,
+    waveform,
+)
 from tests.instruments.served import first_error, served
 from tests.instruments.wire import checked
 from tests.support import quick_bench, rms
-
-MODELS = catalog.models("awg")
-LENGTH = 2400
 
 
 def tektronix(*commands):
     return checked(*commands, reply='0,"No error"')
 
 
-def upload(command, data):
-    size = str(data.nbytes)
-    message = f"{command}#{len(size)}{size}".encode() + data.tobytes() + b"\n"
-    return [(message, None), ("*OPC?", "1"), (":SYST:ERR?", '0,"No error"')]
-
-
-def waveform(seed):
-    samples = np.random.default_rng(seed).uniform(-1, 1, 2 * LENGTH).view(complex)
-    samples[:2] = 1 - 1j, -1 + 1j
-    return samples
-
-
-def assert_plays(drive, samples, awg):
-    """At 0.4 V peak to peak, within half a step of the DAC and the rounding before it."""
-    step_v = 0.4 / (2**awg.limits.bits - 2)
-    assert drive.rate_hz == 5e8
-    assert np.abs(drive.volts - 0.2 * np.array([samples.real, samples.imag])).max() < 0.7 * step_v
-
-
 @pytest.fixture(params=MODELS)
 def generator(request):
-    with served("awg", request.param) as (awg, _, world):
+    with generator_on(request.param) as (awg, _, world, triggers):
         awg.configure(5e8, 0.4, external_clock=False)
-        triggers = []
-        world.on_trigger = triggers.append
         yield awg, world, triggers
+
+
+@pytest.mark.parametrize("model", [model for model in MODELS if model != "M8195A"])
+def test_a_generator_that_does_not_interpolate_plays_any_samples_up_to_full_scale(model):
+    samples = np.random.default_rng(1).uniform(-1, 1, 2 * LENGTH).view(complex)
+    samples[:2] = 1 - 1j, -1 + 1j
+    with generator_on(model) as (awg, _, world, _):
+        awg.configure(5e8, 0.4, external_clock=False)
+        awg.load(samples)
+        awg.play(loop=True)
+        assert_plays(world.loop, samples, awg)
 
 
 def test_a_generator_keeps_its_contract(generator):
@@ -139,18 +135,88 @@ def test_a_step_can_be_repeated_wherever_the_link_dropped(generator, monkeypatch
     assert commands > 0
 
 
-@pytest.mark.parametrize(("model", "bits"), [(AWG70000, 9), (AWG5200, 15)])
-def test_tektronix_is_configured_with_a_bit_to_spare_for_the_marker(model, bits):
+def test_m8190a_is_reset_and_takes_rate_and_width_in_one_message():
+    script = [
+        *checked(":OUTP1:NORM OFF;:OUTP1:COMP OFF;:OUTP2:NORM OFF;:OUTP2:COMP OFF"),
+        *checked(":ABOR1;:ABOR2", "*RST"),
+        ("*OPC?", "1"),
+        *checked(":ROSC:SOUR EXT;:ROSC:FREQ 10000000"),
+        (":ROSC:SOUR:CHEC? EXT", "1"),
+        *checked(
+            ":INST:COUP:STAT 1",
+            ":FREQ:RAST:SOUR1 INT;:FREQ:RAST:SOUR2 INT;"
+            ":FREQ:RAST 2000000000;:TRAC1:DWID WPR;:TRAC2:DWID WPR",
+        ),
+        ("*OPC?", "1"),
+        *checked(
+            ":FUNC1:MODE ARB;:FUNC2:MODE ARB",
+            ":OUTP1:ROUT DAC;:OUTP2:ROUT DAC",
+            ":DAC1:VOLT:AMPL 0.4000;:DAC2:VOLT:AMPL 0.4000",
+            ":DAC1:VOLT:OFFS 0;:DAC2:VOLT:OFFS 0",
+            ":INIT:GATE1 OFF;:INIT:GATE2 OFF",
+            ":TRIG:BEG1:HWD ON;:TRIG:BEG2:HWD ON",
+            ":MARK1:SAMP:VOLT:AMPL 0.5;:MARK1:SAMP:VOLT:OFFS 0.25",
+        ),
+        (":FREQ:RAST?", "2E9"),
+        (":DAC1:VOLT:AMPL?", "0.4"),
+        (":DAC2:VOLT:AMPL?", "0.4"),
+    ]
+    with expected_protocol(M8190A, script) as awg:
+        awg.configure(2e9, 0.4, external_clock=True)
+
+
+def test_m8190a_shifts_its_words_past_the_markers_and_plays_them_once():
+    words = {1: np.full(240, 8191 * 4, "<i2"), 2: np.full(240, -4096 * 4, "<i2")}
+    words[1][:120] += 1
+    script = checked(":ABOR")
+    for c, data in words.items():
+        script += [
+            *checked(f":TRAC{c}:DEL:ALL", f":TRAC{c}:DEF 1,240"),
+            *upload(f":TRAC{c}:DATA 1,0,", data),
+            *checked(f":TRAC{c}:SEL 1;:TRAC{c}:COUN 1;:TRAC{c}:ADV AUTO;:TRAC{c}:MARK ON"),
+        ]
+    script += [
+        *checked(":ABOR", ":OUTP1:NORM ON;:OUTP2:NORM ON"),
+        *checked(":INIT:CONT1 OFF;:INIT:CONT2 OFF", ":INIT:IMM"),
+        ("*OPC?", "1"),
+        *checked(":TRIG:BEG1"),
+    ]
+    with expected_protocol(M8190A, script) as awg:
+        awg.load(np.full(240, 1 - 0.5j))
+        awg.play(loop=False)
+
+
+@pytest.mark.parametrize(
+    "samples", [np.zeros(250), np.zeros(48), np.full(240, 1.01), np.full(240, np.nan)]
+)
+def test_a_waveform_that_cannot_play_is_not_sent(samples):
+    with expected_protocol(M8190A, []) as awg, pytest.raises(InstrumentError):
+        awg.load(samples)
+
+
+WITHOUT_RESET = [
+    *("INST:MODE AWG", "INST:COUP:SOUR NONE", "SOUR:RCC 0"),
+    *("OUTP1:PATH DCHB", "SOUR1:DDR 0", "SOUR1:DMOD NRZ", "SOUR1:VOLT:LEV:IMM:OFFS 0"),
+    *("OUTP2:PATH DCHB", "SOUR2:DDR 0", "SOUR2:DMOD NRZ", "SOUR2:VOLT:LEV:IMM:OFFS 0"),
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "bits", "first"), [(AWG70000, 9, ["*RST"]), (AWG5200, 15, WITHOUT_RESET)]
+)
+def test_tektronix_is_configured_with_a_bit_to_spare_for_the_marker(model, bits, first):
     script = [
         *tektronix("OUTP1:STAT 0", "OUTP2:STAT 0", "AWGC:STOP"),
         ("OUTP:OFF?", "0"),
-        *tektronix("CLOC:SOUR EFIX", "CLOC:SRAT 2000000000"),
+        *tektronix(*first, "CLOC:SOUR EFIX", "CLOC:SRAT 2000000000"),
         ("*OPC?", "1"),
     ]
     for c in (1, 2):
-        script += tektronix(f"SOUR{c}:DAC:RES {bits}", f"SOUR{c}:VOLT 0.4000")
+        script += tektronix(f"SOUR{c}:DAC:RES {bits}", f"SOUR{c}:VOLT 0.4000", f"SOUR{c}:SKEW 0")
         script += tektronix(f"SOUR{c}:TINP ATR", f"OUTP{c}:WVAL:ANAL:STAT ZERO")
+    script += tektronix("TRIG:LEV -5,ATR", "SOUR1:MARK1:VOLT:LEV:IMM:HIGH 1;LOW 0")
     script += [*tektronix("OUTP1:WVAL:MARK1 LOW"), ("CLOC:SRAT?", "2.0000000000E+9")]
+    script += [("SOUR1:VOLT?", "0.4"), ("SOUR2:VOLT?", "0.4")]
     with expected_protocol(model, script) as awg:
         awg.configure(2e9, 0.4, external_clock=True)
 
@@ -211,25 +277,27 @@ def test_33600a_takes_swapped_words_and_plays_a_burst_of_one():
         return checked(*(command.format(c) for c in (1, 2) for command in commands))
 
     stop = checked("OUTP1 OFF", "OUTP2 OFF", "OUTP:SYNC OFF")
-    shape = [
-        *both(
-            "SOUR{}:FUNC ARB",
-            "SOUR{}:FUNC:ARB:FILT NORM",
-            "SOUR{}:FUNC:ARB:SRAT 1000000000",
-            "SOUR{}:VOLT 0.4000",
-            "SOUR{}:VOLT:OFFS 0",
-        ),
-        ("SOUR1:FUNC:ARB:SRAT?", "+1.0E+09"),
-    ]
+    shape = both(
+        "SOUR{}:FUNC ARB",
+        "SOUR{}:FUNC:ARB:FILT NORM",
+        "SOUR{}:FUNC:ARB:SRAT 1000000000",
+        "SOUR{}:VOLT 0.4000",
+        "SOUR{}:VOLT:OFFS 0",
+    )
     script = [
         *stop,
-        *checked("ROSC:SOUR:AUTO OFF", "ROSC:SOUR INT"),
+        *checked("*RST;:OUTP:SYNC OFF", "ROSC:SOUR:AUTO OFF", "ROSC:SOUR INT"),
+        ("*OPC?", "1"),
         *both("OUTP{}:LOAD 50", "OUTP{}:POL NORM", "SOUR{}:VOLT:UNIT VPP"),
         *shape,
         *both(
             "SOUR{}:BURS:MODE TRIG", "SOUR{}:BURS:NCYC 1", "SOUR{}:BURS:PHAS 0", "TRIG{}:SOUR BUS"
         ),
         *checked("OUTP:SYNC:SOUR CH1", "OUTP1:SYNC:MODE NORM", "OUTP1:SYNC:POL NORM"),
+        ("SOUR2:FUNC:ARB:SRAT?", "+1.0E+09"),
+        ("SOUR1:FUNC:ARB:SRAT?", "+1.0E+09"),
+        ("SOUR1:VOLT?", "+4.0E-01"),
+        ("SOUR2:VOLT?", "+4.0E-01"),
         *stop,
         *checked("FORM:BORD SWAP", "SOUR1:DATA:VOL:CLE"),
         *upload("SOUR1:DATA:ARB:DAC LABAPP_I,", np.full(32, -32767, "<i2")),
@@ -237,6 +305,7 @@ def test_33600a_takes_swapped_words_and_plays_a_burst_of_one():
         *upload("SOUR2:DATA:ARB:DAC LABAPP_Q,", np.full(32, 8192, "<i2")),
         *checked("SOUR2:FUNC:ARB LABAPP_Q"),
         *shape,
+        ("SOUR1:FUNC:ARB:SRAT?", "+1.0E+09"),
         *stop,
         *both("SOUR{}:BURS:STAT 1", "OUTP{} ON"),
         *checked("FUNC:ARB:SYNC", "OUTP:SYNC ON"),
@@ -257,6 +326,7 @@ def test_the_slower_33612a_names_the_key_to_change():
             awg.configure(1e9, 0.4, False)
 
 
+DCM = [":INST:DACM DCM", ":INST:MEM:EXT:RDIV DIV4", ":TRAC1:MMOD EXT", ":TRAC2:MMOD EXT"]
 NEW = 'WLIS:WAV:NEW "a",2400'
 
 
@@ -281,6 +351,14 @@ NEW = 'WLIS:WAV:NEW "a",2400'
         ("33600A", ["DATA:ARB:DAC a", "DATA:ARB:DAC a"], bytes(64), -221),
         ("33600A", ["DATA:ARB:DAC thirteenchars"], bytes(64), -224),
         ("33600A", ["*TRG"], b"", -221),
+        ("M8190A", [":FREQ:RAST 9e9", ":TRAC1:DWID WPR"], b"", -221),
+        ("M8195A", [":FREQ:RAST 53e9"], b"", -222),
+        ("M8195A", [":INST:DACM DCM", ":TRAC1:MMOD EXT", ":TRAC2:MMOD EXT"], b"", -221),
+        ("M8195A", [*DCM, ":TRAC1:DEF 1,1024"], b"", -222),
+        ("M8195A", [*DCM, ":TRAC1:DEF 1,1408"], b"", -224),
+        ("M8195A", [*DCM, ":TRAC1:DEF 1,1280", ":TRAC2:DEF 1,1280"], b"", -221),
+        ("M8195A", [*DCM, ":TRAC1:DEF 1,1280", ":TRAC1:DATA 1,0"], bytes(1280), -224),
+        ("M8195A", [*DCM, ":TRAC1:DEF 1,1280", ":TRAC2:DATA 1,0"], bytes(2560), -222),
     ],
     ids=lambda value: f"{len(value)}B" if isinstance(value, bytes) else None,
 )
@@ -313,7 +391,8 @@ def test_the_longest_frame_that_an_error_offers_fits():
 def test_a_run_on_any_generator_finds_the_transmittance(tmp_path, model, kind):
     # The 33600A's symbols are four to eight times as long, so it gets the default frame.
     duration_s = 1e-3 if model == "33600A" else 2e-4
-    bench = quick_bench({"awg.model": model, "receiver.kind": kind, "frame.duration_s": duration_s})
+    settings = {"awg.model": model, "receiver.kind": kind, "frame.duration_s": duration_s}
+    bench = quick_bench(settings | {"transmitter.response_groups": 4, "lo_laser.power_step_db": 0})
     result = run(bench, tmp_path / "run.h5", seed=6)
     truth = channel.transmittance(bench.simulation, result.column("frequency_hz"))
     errors = (result.column("transmittance") - truth) / result.column("transmittance_stderr")
