@@ -15,17 +15,23 @@ from tests.instruments.wire import checked
 
 def test_n7711a_tunes_in_grid_mode_with_every_digit():
     script = [
+        *checked(":SOUR2:POW:STAT 0"),
+        (":SOUR2:POW:STAT?", "0"),
         *checked(
-            ":SOUR2:POW:STAT 0",
             ":SOUR2:FREQ:AUTO 0",
             ":SOUR2:FREQ:REF 193414489000000",
             ":SOUR2:FREQ:CHAN 0",
-            ":SOUR2:FREQ:OFFS -250000000",
             ":SOUR2:MODU:INT 0",
         ),
+        (":SOUR2:FREQ:REF?", "+1.93414482E+014"),
+        (":SOUR2:FREQ:OFFS? MIN", "-6.0E+009"),
+        (":SOUR2:FREQ:OFFS? MAX", "+6.0E+009"),
+        *checked(":SOUR2:FREQ:OFFS -250000000"),
+        (":SOUR2:FREQ:OFFS?", "-2.5E+008"),
         (":SOUR2:POW? MIN", "+5.5E+000"),
         (":SOUR2:POW? MAX", "+1.5E+001"),
         *checked(":SOUR2:POW 9.000DBM"),
+        (":SOUR2:POW?", "+9.0E+000"),
         (":SLOT2:OPC?", "0"),
         (":SLOT2:OPC?", "1"),
     ]
