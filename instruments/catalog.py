@@ -52,6 +52,7 @@ _MODELS = {
 
 
 MANUAL = "manual"
+SUPPLIES = tuple(_MODELS["bias_supply"])
 _AUTOMATIC_ONLY = ("awg", "scope")
 
 

@@ -164,6 +164,18 @@ def parse_power(text: str) -> float:
     return value * _PREFIXES.get(match[2], 1e-6)
 
 
+class Polarisation(Manual):
+    """Hands need a live reading, and not positions, so the procedure does the asking."""
+
+    @property
+    def twin(self) -> Any:
+        return self._twin
+
+    def configure(self) -> None:
+        if self._twin is not None:
+            self._twin.configure()
+
+
 class BiasSupply(Manual):
     def voltage(self, channel: int) -> float:
         volts = self._state.get(f"channel_{channel}_v")
@@ -201,6 +213,7 @@ ROLES: dict[str, type[Manual]] = {
     "laser": Laser,
     "attenuator": Attenuator,
     "switch": Switch,
+    "polarisation": Polarisation,
     "power_meter": PowerMeter,
     "bias_supply": BiasSupply,
 }

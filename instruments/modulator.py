@@ -11,6 +11,7 @@ from instruments.retry import Retrier
 from instruments.roles import BiasSupply, WaveformGenerator
 
 _RAMP_STEP_V = 0.25
+_CONFIRMED_V, _CONFIRMING_S, _CONFIRMING_POLLS = 0.1, 2.0, 20
 _CHUNK = 2**16  # values that stay in the cache from one pass to the next
 
 
@@ -49,7 +50,26 @@ class Electrodes:
         target = self.volts()
         target[index] = volts
         self.ramp_to(target)
+        self.settle()
+
+    def settle(self) -> None:
         self.sleep(self._step_s)
+
+    def confirm(self) -> None:
+        """Wait until a supply that can measure its outputs finds there what was set."""
+        if (measure := getattr(self.supply, "measured_voltage", None)) is None:
+            return
+        for channel, set_v in zip(self.channels, self.volts(), strict=True):
+            for _ in range(_CONFIRMING_POLLS):
+                if abs((found_v := measure(channel)) - set_v) <= _CONFIRMED_V:
+                    break
+                self.sleep(_CONFIRMING_S / _CONFIRMING_POLLS)
+            else:
+                raise InstrumentError(
+                    f"{getattr(self.supply, 'name', 'supply')}: channel {channel} puts out "
+                    f"{found_v:.2f} V instead of {set_v:.2f} V; look for a short circuit, and "
+                    "reset the supply's fuse and its overvoltage protection"
+                )
 
     def _ramp(self, target: np.ndarray) -> None:
         start = self.volts()

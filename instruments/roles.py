@@ -74,7 +74,7 @@ class BiasSupply(Role, Protocol):
         """Return the voltage that a channel puts out: zero while it is off."""
 
     def enable(self, channels: Sequence[int]) -> None:
-        """Switch channels on; those that were off start from zero."""
+        """Switch channels on; those that were off start from zero, and no other comes on."""
 
     def set_voltage(self, channel: int, volts: float) -> None: ...
 
@@ -120,7 +120,8 @@ class PowerMeter(Role, Protocol):
     def zero(self) -> None:
         """Take the present, dark reading as zero."""
 
-    def read_power_w(self) -> float: ...
+    def read_power_w(self) -> float:
+        """A meter may also have `hold_range(power_w or None)`, which a mean of readings uses."""
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,16 @@ def bias_rows(result: "Bias") -> list[tuple[str, str]]:
         ("Gain of Q over I", with_error(found.gain_ratio, found.gain_ratio_stderr)),
         ("Phase error", with_error(found.phase_error_rad, found.phase_error_rad_stderr, "rad")),
         ("Sideband", "confirmed" if result.sideband_confirmed else "not confirmed"),
+        *[("Controller's dither", _dither(result))] * (result.bias_v is None),
     ]
+
+
+def _dither(result: "Bias") -> str:
+    if (dither := result.dither) is None:
+        return f"{NOT_MEASURED}: that takes an offset LO and light at the detector"
+    parts = ("carrier", dither.carrier), ("image", dither.image)
+    shown = [f"{name} {-10 * math.log10(power):.1f} dB down" for name, power in parts if power]
+    return f"about {dither.rate_hz / 1e3:.2g} kHz; {', '.join(shown)}" if shown else "none seen"
 
 
 def bias_settings(result: "Bias") -> list[tuple[str, str]]:

@@ -85,6 +85,13 @@ class BenchProcedure(Procedure):
         self.log("operator", instruction=instruction)
         return answer
 
+    def ask_while(self, instruction: str, reading: Callable[[], str]) -> None:
+        """Show a live reading in place of the stage, until the operator confirms."""
+        stage = self.stage
+        self.desk.ask(instruction, _PATIENCE_S, lambda _: self.report(reading()))
+        self.log("operator", instruction=instruction)
+        self.report(stage)
+
     def _note_fault(self, error: LinkError, attempt: int) -> None:
         name = str(error).partition(":")[0]
         self.log("fault", instrument=name, message=str(error), attempt=attempt)

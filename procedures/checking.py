@@ -1,4 +1,4 @@
-"""First contact: trying each instrument on its own, with every output off."""
+"""First contact: trying each instrument, and the trigger, with no light and no voltage."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,10 +49,10 @@ class CheckRun(BenchProcedure):
     def connect(self, rig: Rig) -> None:
         rig.retrying.retries = 0  # a fault that passes is worth knowing of too
         rig.wait_with(self.sleep)
-        for name, instrument in rig.instruments.items():
+        for name, finding in self.findings.items():
             self.report(f"Connecting to {name}")
-            self._attempt(name, instrument.identify)
-            self.findings[name].identity = instrument.identity or None
+            self._attempt(name, rig.instruments[name].identify)
+            finding.identity = rig.instruments[name].identity or None
 
     def measure(self, steps: Steps) -> None:
         rig, range_v = steps.rig, self.bench.scope.range_v
@@ -64,8 +64,6 @@ class CheckRun(BenchProcedure):
             rig.scope.fetch()
 
         def electrodes() -> None:
-            for each in rig.electrodes.values():
-                each.make_safe()
             if rig.bias:
                 # With the outputs off, the supply only stores the voltages.
                 for channel, volts in zip(
@@ -74,12 +72,20 @@ class CheckRun(BenchProcedure):
                     rig.bias.supply.set_voltage(channel, volts)
                     rig.bias.supply.set_voltage(channel, 0.0)
 
+        def trigger() -> None:
+            if self.findings["awg"].ok:
+                rig.scope.arm(triggered=True)
+                self._attempt("awg", lambda: rig.awg.play(loop=False))
+            if self.findings["awg"].ok:
+                rig.scope.fetch()
+
         uses: dict[str, Callable[[], object]] = {
             "awg": lambda: rig.awg.load(np.zeros(self.plan.samples, np.complex64)),
             "power_meter": rig.power_meter.read_power_w,
             "scope": record,
         }
-        trials = [*steps.settings().items(), *uses.items()]
+        trials = [*steps.settings().items(), *uses.items(), ("scope", trigger)]
+        trials = [trial for trial in trials if trial[0] in self.findings]
         trials += [("bias_supply", electrodes)] * bool(rig.electrodes)
         for done, (name, action) in enumerate(trials):
             self.report(f"Trying {name}", done / len(trials))
@@ -93,4 +99,6 @@ class CheckRun(BenchProcedure):
             del rig.instruments[name]
             if name == "bias_supply":
                 rig.electrodes.clear()
+                if rig.driven_attenuator:
+                    del rig.instruments["attenuator"]
         super().make_safe(rig)

@@ -31,7 +31,7 @@ class Monitor(RecordingProcedure):
     """Every capture begins with its own calibration, so each can be reprocessed alone."""
 
     frame_limit = IntegerParameter("Frames", minimum=1, description="until stopped")
-    shows_recent = True
+    shows_recent = follows_polarisation = True
 
     def __init__(
         self, bench: Bench, folder: Path, seed: int | None = None, frames: int | None = None

@@ -12,8 +12,10 @@ import numpy as np
 
 from calibration.estimation.lo_phase import angle_error
 from procedures.acquisition.alice import Alice
+from procedures.acquisition.attenuator_curve import calibrate_attenuator
 from procedures.acquisition.lo_noise import measure_lo_noise
 from procedures.acquisition.lo_tuner import LoTuner
+from procedures.acquisition.polarisation import PolarisationKeeper
 from procedures.acquisition.steps import Steps
 from procedures.acquisition.transmitter_response import calibrate_transmitter
 from procedures.analysis.analysis import Analysis
@@ -42,6 +44,7 @@ _LO_PHASE_SETTLED_RAD = 0.05
 
 class RecordingProcedure(BenchProcedure):
     DATA_COLUMNS = ("Record", "Kind", "Time", "Rejected")
+    follows_polarisation = False
     shows_recent = False  # whether its result is that of the latest frames
 
     def __init__(self, bench: Bench, output: Path | None, seed: int | None = None) -> None:
@@ -59,7 +62,8 @@ class RecordingProcedure(BenchProcedure):
         self._compose: Callable[[], Sent] | None = None  # of data frames, for this selection
         self._bias: BiasKeeper | None = None
         self._tuner: LoTuner | None = None
-        self._has_lock = False
+        self._polarisation: PolarisationKeeper | None = None
+        self._has_lock = self._has_faded = False
 
     def prepare(self) -> None:
         super().prepare()
@@ -97,6 +101,9 @@ class RecordingProcedure(BenchProcedure):
         self._trim_lo_phase(record, reception)
         if record.kind.is_frame:
             self._has_lock = reception.lock is not None
+        if record.kind.is_frame and self._polarisation and self.follows_polarisation:
+            has_faded = self._polarisation.has_faded(record.traces, reception.lock)
+            self._has_faded = has_faded and not reception.is_clipped
         if self._tuner and reception.lock:
             self._tuner.follow(reception.lock.beat_hz)
         row = self.capture.records, record.kind.name.lower(), record.time_s, bool(rejection)
@@ -153,6 +160,19 @@ class RecordingProcedure(BenchProcedure):
             )
         self.report(stage)
 
+    def _adjust_polarisation(self) -> None:
+        if self._polarisation:
+            stage, self._has_faded = self.stage, False
+            self.report("Adjusting the polarisation")
+            self.log("polarisation", **vars(self._polarisation.adjust(not self._has_lock)))
+            self.report(stage)
+
+    def _before_frame(self) -> None:
+        self._hold_bias()
+        if self._has_faded:
+            self._adjust_polarisation()
+        self._find_beat()
+
     def range_and_darks(self, steps: Steps) -> tuple[float, Iterable[Record]]:
         """Set the scope's range, and return it with dark records taken on it."""
         return steps.set_range(), (steps.dark() for _ in range(DARK_RECORDS))
@@ -161,6 +181,8 @@ class RecordingProcedure(BenchProcedure):
         """Take the dark and the shot-noise records, and set V_A."""
         is_first, self._has_lock = self._tuner is None, False
         self._tuner = self._tuner or LoTuner(steps, self.log)
+        if is_first and steps.rig.polarisation:
+            self._polarisation = PolarisationKeeper(steps, self._tuner, self.ask_while)
         steps.rig.hold_to({})
         self.report("Setting the scope's range")
         range_v, darks = self.range_and_darks(steps)
@@ -173,8 +195,13 @@ class RecordingProcedure(BenchProcedure):
         self.report("Switching the light on")
         steps.light_on()
         self._calibrate_bias(steps)
+        if is_first and steps.rig.driven_attenuator:
+            self.report("Calibrating the attenuator")
+            self.log("attenuator", **calibrate_attenuator(steps))
         self.report("Setting V_A")
         self.log("modulation", **vars(calibrate_transmitter(steps)))
+        if is_first or not self.bench.polarisation.is_manual:
+            self._adjust_polarisation()
         if is_first and self.bench.detector.intensity_noise is None:
             self.report("The LO's intensity noise")
             if found := measure_lo_noise(steps, self.analysis, self._find_beat):
@@ -192,8 +219,7 @@ class RecordingProcedure(BenchProcedure):
         self.report("Pilots")
         wanted, locked, rejection = self.bench.pilots.frames, 0, ""
         for _ in range(wanted + _EXTRA_PILOT_FRAMES):
-            self._hold_bias()
-            self._find_beat()
+            self._before_frame()
             rejection = self.keep(steps.frame(Kind.PILOT, steps.alice.pilot_frame))
             locked += not rejection
             if locked == wanted:
@@ -218,8 +244,7 @@ class RecordingProcedure(BenchProcedure):
 
     def data_frame(self, steps: Steps) -> str:
         """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
-        self._hold_bias()
-        self._find_beat()
+        self._before_frame()
         self._compose = self._compose or self._composer(steps.alice)
         record = steps.frame(Kind.CODEWORDS if self.codebooks else Kind.DATA, self._compose)
         steps.compose_ahead(self._compose)

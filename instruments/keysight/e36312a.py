@@ -27,6 +27,9 @@ class E36312A(Driver):
             return self.number(f"VOLT? (@{channel})")
         return 0.0
 
+    def measured_voltage(self, channel: int) -> float:
+        return self.number(f"MEAS:VOLT? (@{channel})")
+
     def enable(self, channels: Sequence[int]) -> None:
         for channel in channels:
             self._check_channel(channel)

@@ -1,5 +1,6 @@
 """The R&S HMP4040 as a bias supply, on pymeasure's driver."""
 
+import re
 from collections.abc import Sequence
 
 from pymeasure.instruments.rohdeschwarz import hmp
@@ -29,11 +30,23 @@ class HMP4040(Driver):
 
     def enable(self, channels: Sequence[int]) -> None:
         with self._lock:
+            if not self.output_on:
+                # The master switch powers every selected channel, at the voltage that it has stored.
+                self.disable(range(1, self._channel_count() + 1))
             for channel in channels:
                 self.set_voltage(channel, self.voltage(channel))
                 self.channel_current = _CURRENT_LIMIT_A
                 self.channel_on = True
             self.output_on = True
+
+    def _channel_count(self) -> int:
+        model = re.search(self.identity_pattern, self.identify(), re.IGNORECASE)
+        return int(model[0][-2]) if model else 4
+
+    def measured_voltage(self, channel: int) -> float:
+        with self._lock:
+            self.selected_channel = channel
+            return self.number("MEAS:VOLT?")
 
     def set_voltage(self, channel: int, volts: float) -> None:
         self.check_range("a voltage", volts, (0, 32), "V")

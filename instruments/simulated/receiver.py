@@ -8,6 +8,7 @@ from scipy import fft
 
 from instruments.detector import ELECTRON, watts
 from instruments.simulated import channel, filters, kernels
+from instruments.simulated.controller import Dither
 from instruments.simulated.settings import Hardware, Simulation
 from instruments.simulated.threads import side_by_side
 
@@ -32,8 +33,13 @@ class Light:
     lo_power_w: float
     photon_j: float
     blocked: bool = False  # by Alice's shutter or switch
+    dither: Dither | None = None
 
     def window(self, first: int, size: int) -> np.ndarray:
+        field = self._played(first, size)
+        return self.dither.applied(field, first, self.rate_hz) if self.dither else field
+
+    def _played(self, first: int, size: int) -> np.ndarray:
         assert self.field is not None
         length = self.field.shape[1]
         if 0 <= first <= length - size:

@@ -141,7 +141,7 @@ class Simulation(Section):
     extinction_db: float = Field(default=45.0, ge=0)
     """Of each arm; what it lets through no bias can null."""
     meter_noise_w: float = Field(default=2e-11, ge=0)
-    meter_lag: float = Field(default=0.0, ge=0, le=0.9)
+    meter_lag: float = Field(default=0.0, ge=0, le=0.8)
     """The share of each reading of the power meter that is carried into the next."""
     earlier_state: int | None = Field(default=None, ge=0, examples=[1])
     """Seeds a random state in which an earlier user left the instruments."""

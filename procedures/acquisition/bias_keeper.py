@@ -1,7 +1,7 @@
 """Keeping the IQ modulator biased through a run, and measuring what it lets through."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from procedures.acquisition.bias_points import (
     hold_bias,
     swap_sideband,
 )
+from procedures.acquisition.controller_dither import Dither, measure_dither
 from procedures.acquisition.lo_tuner import LoTuner
 from procedures.acquisition.modulation import mean_power
 from procedures.acquisition.steps import Steps
-from procedures.acquisition.suppression import Suppression, measure_suppression, play_tone
+from procedures.acquisition.suppression import Suppression, below_db, measure_suppression, play_tone
 from procedures.errors import RunError
 
 _CLEARLY_STRONGER = 3.0
@@ -79,6 +80,7 @@ class Bias:
     bias_v_pi: tuple[float, ...] | None  # None unless the points were searched for
     sideband_confirmed: bool  # the detector saw the tone on the right side of the carrier
     suppression: Suppression
+    dither: Dither | None = None  # of the lab's own controller, where it can be measured
 
 
 class BiasKeeper:
@@ -105,12 +107,15 @@ class BiasKeeper:
             hold_bias(steps, self._v_pi)
         self._held_s, self._pause_s = steps.rig.clock(), 0.0
         self._suppression = measure_suppression(steps)
-        steps.alice.image_ratio = self._suppression.image_ratio()
+        dither = measure_dither(steps) if bias is None else None
+        image_ratio = self._suppression.image_ratio() + (dither.image if dither else 0.0)
+        steps.alice.image_ratio = image_ratio
         return Bias(
             None if bias is None else tuple(bias.volts().tolist()),
             None if self._v_pi is None else tuple(self._v_pi.tolist()),
             confirmed,
-            self._suppression,
+            replace(self._suppression, image_suppression_db=below_db(image_ratio)),
+            dither,
         )
 
     def _choose_sideband(self) -> bool:

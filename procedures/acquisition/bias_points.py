@@ -41,7 +41,7 @@ def _read_along(steps: Steps, index: int, volts: Sequence[float] | np.ndarray) -
     powers_w = []
     for value in volts:
         _electrodes(steps).move(index, float(value))
-        powers_w.append(steps.rig.power_meter.read_power_w())
+        powers_w.append(steps.rig.meter.once())
     return np.array(powers_w)
 
 
@@ -157,7 +157,7 @@ def _offsets(steps: Steps, volts: np.ndarray, v_pi: np.ndarray) -> np.ndarray:
     play_tone(steps, 1, 1)
     alike = dither(2)
     play_tone(steps, 1, -1)
-    offsets.append(quadrature_offset(*alike, rig.power_meter.read_power_w(), _DITHER_RAD[2]))
+    offsets.append(quadrature_offset(*alike, rig.meter.once(), _DITHER_RAD[2]))
     rig.awg.stop()
     rig.attenuator.set_shutter(False)
     return np.array(offsets)

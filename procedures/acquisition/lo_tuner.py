@@ -40,7 +40,7 @@ class LoTuner:
             self._range_hz > 0 and not bench.is_homodyne and hasattr(steps.rig.lo_laser, "tune")
         )
         self.raised_hz = 0.0  # by how much the beat has been raised, and the LO lowered
-        self._has_seen = self._is_right = False
+        self.has_seen = self._is_right = False
         self._last_error_hz = math.nan
 
     def find(self) -> bool:
@@ -49,7 +49,7 @@ class LoTuner:
             return True
         self._last_error_hz, start_hz = math.nan, self.raised_hz
         # Light that has gone is no reason to take a tuned LO elsewhere.
-        seen, side = self._look() or (None if self._has_seen else self._search()), 1
+        seen, side = self._look() or (None if self.has_seen else self._search()), 1
         # A beat that was found before has only drifted, unless it is very far off.
         near_hz = self._nominal_hz if self._is_right else 0.0
         error_hz = abs(seen.beat_hz - self._nominal_hz) if seen else 0.0
@@ -59,7 +59,7 @@ class LoTuner:
             if self.raised_hz != start_hz:
                 self._move(start_hz)
             return True
-        self._has_seen = True
+        self.has_seen = True
         for _ in range(_REFINEMENTS):
             if seen is None:
                 break

@@ -26,12 +26,8 @@ class Modulation:
 
 
 def mean_power(rig: Rig, readings: int) -> tuple[float, float]:
-    """Return the meter's mean reading in W, and its standard error."""
-    if relative_error := getattr(rig.power_meter, "reading_error", 0.0):
-        power_w = rig.power_meter.read_power_w()
-        return power_w, max(relative_error * abs(power_w), 1e-12)
-    values = np.array([rig.power_meter.read_power_w() for _ in range(readings)])
-    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(readings))
+    """Return the meter's mean reading in W once it has settled, and its standard error."""
+    return rig.meter.mean(readings)
 
 
 def watts_per_flux(bench: Bench) -> float:

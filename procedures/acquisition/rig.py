@@ -13,9 +13,12 @@ from instruments import catalog, manual, roles
 from instruments.connection import Connection
 from instruments.errors import InstrumentError
 from instruments.modulator import Electrodes, IQModulator
+from instruments.on_supply import Squeezers
 from instruments.phase_shifter import PhaseShifter
 from instruments.retry import Retrier
+from instruments.settled_meter import SettledMeter
 from instruments.switched import SwitchedAttenuator
+from instruments.thorlabs.v1550a import V1550A
 from procedures.acquisition.claim import claim
 from procedures.bench.model import Bench
 from procedures.errors import InputError, RunError
@@ -23,7 +26,7 @@ from procedures.errors import InputError, RunError
 if TYPE_CHECKING:
     from instruments.simulated.bench import SimulatedBench
 
-_LIT = ("switch", "attenuator", "lo_laser", "signal_laser", "awg")
+_LIT = ("switch", "attenuator", "lo_laser", "signal_laser", "awg", "polarisation")
 _CALIBRATED = ("attenuation_db", "amplitude_v", "power_dbm", "range_v", "sample_rate_hz", "samples")
 
 
@@ -94,8 +97,21 @@ class Rig:
             self._held.callback(log.close)
         return log
 
+    def _assign_supplied_parts(self, bench: Bench) -> None:
+        parts, attenuator, squeezers = self.instruments, bench.attenuator, bench.polarisation
+        self.driven_attenuator: V1550A | None = None
+        if attenuator.is_on_supply:
+            limits = [attenuator.channel], attenuator.max_v, bench.modulator.ramp_v_per_s
+            self.driven_attenuator = V1550A(Electrodes(parts["bias_supply"], *limits))
+            parts["attenuator"] = self.driven_attenuator
+        if squeezers.is_on_supply:
+            axes = squeezers.channels, squeezers.max_v or 0.0, squeezers.ramp_v_per_s
+            parts["polarisation"] = Squeezers(Electrodes(parts["polarisation"], *axes))
+
     def _assign_roles(self, bench: Bench) -> None:
         parts = self.instruments
+        self._assign_supplied_parts(bench)
+        self.polarisation: roles.PolarisationController | None = parts.get("polarisation")
         self.signal_laser: roles.Laser = parts["signal_laser"]
         self.lo_laser: roles.Laser = parts["lo_laser"]
         self.awg: roles.WaveformGenerator = parts["awg"]
@@ -103,6 +119,7 @@ class Rig:
         if "switch" in parts:
             self.attenuator = SwitchedAttenuator(parts["attenuator"], parts["switch"])
         self.power_meter: roles.PowerMeter = parts["power_meter"]
+        self.meter = SettledMeter(self.power_meter)
         self.scope: roles.Scope = parts["scope"]
         self.electrodes: dict[str, Electrodes] = {}
         modulator, shifter = bench.modulator, bench.lo_phase
@@ -163,16 +180,28 @@ class Rig:
     def make_safe(self) -> list[str]:
         """Switch off light first, then drive, then bias. Return what could not be made safe.
 
-        One that fails gets its further tries only after the others, and the operator comes last.
+        An attenuator that opens without its voltage keeps it until the laser is surely off.
         """
         self.wait_with(time.sleep)
         parts = {name: self.instruments[name] for name in _LIT if name in self.instruments}
         parts |= self.electrodes
+        driven = parts.pop("attenuator", None) if self.driven_attenuator else None
+        failures = self._switch_off(parts)
+        if driven and "signal_laser" in parts.keys() - failures.keys():
+            failures |= self._switch_off({"attenuator": driven})
+        elif driven and driven.electrodes.is_on:
+            with contextlib.suppress(InstrumentError), self.retrying.once():
+                driven.darken()
+            failures["attenuator"] = "it is transparent at 0 V, so switch off the laser first"
+        return [f"{name} could not be made safe ({why})" for name, why in failures.items()]
+
+    def _switch_off(self, parts: dict[str, Any]) -> dict[str, object]:
+        """One that fails gets its further tries only after the others, and the operator comes last."""
         by_hand = [
             n for n, p in parts.items() if isinstance(p, manual.Manual | manual.HandElectrodes)
         ]
         due = [name for name in parts if name not in by_hand]
-        failures: dict[str, Exception] = {}
+        failures: dict[str, object] = {}
         for turn in (*range(max(self.retrying.retries, 1) + 1), "by hand"):
             for name in by_hand if turn == "by hand" else due:
                 try:
@@ -183,7 +212,7 @@ class Rig:
                     failures[name] = error
             # One that has never answered is not worth a wait.
             due = [n for n in failures if getattr(parts[n], "supply", parts[n]).identity]
-        return [f"{name} could not be made safe ({why})" for name, why in failures.items()]
+        return failures
 
     def close(self) -> None:
         self._held.close()

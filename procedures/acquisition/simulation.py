@@ -1,6 +1,7 @@
 """Building the simulated bench that a bench file describes."""
 
 from instruments import catalog
+from instruments.detector import watts
 from instruments.simulated.bench import SimulatedBench
 from instruments.simulated.settings import Hardware
 from procedures.bench.hardware import SIMULATED
@@ -24,6 +25,16 @@ def as_served(bench: Bench, served: SimulatedBench) -> Bench:
     return with_settings(bench, addresses | {"detector.damage_power_w": damage_w})
 
 
+def _limits(bench: Bench) -> dict[str, float]:
+    """Return the most watts or volts that the bench file allows each output."""
+    signal_dbm = min(bench.signal_laser.max_power_dbm, bench.modulator.max_input_dbm)
+    lo_w = min(watts(bench.lo_laser.max_power_dbm), bench.balanced_detector.max_lo_power_w)
+    limits = {"signal_laser": watts(signal_dbm), "lo_laser": lo_w, "awg": bench.awg.amplitude_v / 2}
+    limits |= {f"bias_supply {number}": most_v for _, number, most_v in bench.supply_limits_v}
+    squeezers = bench.polarisation
+    return limits | {f"polarisation {n}": squeezers.max_v or 0.0 for n in squeezers.channels}
+
+
 def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
     """Start a server on loopback for each of the bench's instruments."""
     plan = frame_plan(bench)
@@ -44,6 +55,10 @@ def simulate(bench: Bench, first_port: int = 0) -> SimulatedBench:
         bins=range(plan.first_bin, plan.first_bin + plan.subcarriers),
         user_widths=tuple(int(user.band.sum()) for user in users_of(bench)),
         sample_rate_hz=plan.sample_rate_hz,
+        attenuator_channel=bench.attenuator.channel if bench.attenuator.is_on_supply else None,
+        squeezer_channels=bench.polarisation.channels * bench.polarisation.is_on_supply,
+        squeezer_max_v=bench.polarisation.max_v or 1.0,
+        limits=tuple(_limits(bench).items()),
     )
     models = {
         name: (catalog.twin_model(d.role, d.model), getattr(d, "port", 1))

@@ -1,8 +1,9 @@
 """The steps from which procedures are built."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 
@@ -23,6 +24,7 @@ from procedures.records import Kind, Record, Sent, Setup
 
 _PROBE_SYMBOLS = 192
 _RANGE_TRIES = 6
+SHORT_SAMPLES = 2**17
 # Noise passes this many standard deviations once in 1e10 samples.
 _CREST = 6.5
 
@@ -68,17 +70,24 @@ class Steps:
             "awg": lambda: rig.awg.configure(
                 self.plan.sample_rate_hz, awg.amplitude_v, awg.external_clock
             ),
+            "bias_supply": self._lower_voltages,
+            "polarisation": lambda: parts["polarisation"].configure(),
             "power_meter": lambda: rig.power_meter.configure(bench.wavelength_m),
             "scope": self._configure_scope,
         }
         return {name: send for name, send in every.items() if name in parts}
 
-    def _configure_scope(self) -> None:
+    def _lower_voltages(self) -> None:
+        """An earlier user may have left them on, and above their limits."""
+        for electrodes in () if self.bench.bias_supply.is_manual else self.rig.electrodes.values():
+            electrodes.make_safe()
+
+    def _configure_scope(self, samples: int | None = None) -> None:
         scope = self.bench.scope
         self._rate_hz, self._samples = self.rig.scope.configure(
             self.bench.scope_channels,
             scope.sample_rate_hz,
-            record_samples(self.bench, self.plan),
+            samples or record_samples(self.bench, self.plan),
             scope.trigger_channel,
             scope.trigger_level_v,
         )
@@ -140,6 +149,7 @@ class Steps:
         self.rig.attenuator.set_shutter(False)
         if self.rig.bias and not self.rig.bias.is_on:
             self.rig.bias.ramp_to(self.bench.modulator.bias_v)
+            self.rig.bias.confirm()
         self.rig.signal_laser.set_output(True)
         self.rig.lo_laser.set_output(True)
 
@@ -178,15 +188,33 @@ class Steps:
         """Return a record of a looped field, without a trigger. It holds no secret."""
 
         def take() -> tuple[Trace, ...]:
-            self.loop(period)
-            self.rig.attenuator.set_shutter(True)
-            self.rig.scope.arm(triggered=False)
-            traces = self._fetch(Kind.PILOT, None).traces
-            self.rig.attenuator.set_shutter(False)
-            self.rig.awg.stop()
-            return traces
+            with self.shining(period):
+                return self.look()
 
         return self.rig.retrying(take)
+
+    @contextlib.contextmanager
+    def shining(self, period: np.ndarray) -> Iterator[None]:
+        """Send a looped field to Bob. After an error, making the bench safe ends it."""
+        self.rig.retrying(lambda: self.loop(period))
+        self.rig.attenuator.set_shutter(True)
+        yield
+        self.rig.attenuator.set_shutter(False)
+        self.rig.awg.stop()
+
+    def look(self) -> tuple[Trace, ...]:
+        """Return a record of whatever reaches the detectors now."""
+
+        def take() -> tuple[Trace, ...]:
+            self.rig.scope.arm(triggered=False)
+            return self._fetch(Kind.PILOT, None).traces
+
+        return self.rig.retrying(take)
+
+    def set_record_length(self, samples: int | None) -> None:
+        """Take records of about this length, but no longer than a frame's; None is a frame's."""
+        samples = samples and min(samples, record_samples(self.bench, self.plan))
+        self.rig.retrying(lambda: self._configure_scope(samples))
 
     def dark(self) -> Record:
         self.rig.lo_laser.set_output(False)
@@ -246,7 +274,7 @@ class Steps:
     def _fetch(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Record:
         time_s = self.rig.clock() - self._started_s
         traces = tuple(
-            Trace(**vars(found) | {"sample_rate_hz": self._rate_hz})
+            Trace(**vars(replace(found, sample_rate_hz=self._rate_hz)))
             for found in self.rig.scope.fetch()
         )
         elapsed_s = time.monotonic() - self._began_s

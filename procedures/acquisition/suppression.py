@@ -73,10 +73,10 @@ def measure_suppression(steps: Steps) -> Suppression:
     phase_error = math.hypot(*errors_w[2:]) / beat_w
     carrier_w = max(idle_w - dark_w, 0) + 2 * math.hypot(idle_error, dark_error)
     carrier = carrier_w * TONE_AMPLITUDE**2 / (i_w + q_w)
-    found = Suppression(_below_db(carrier), math.nan, gain, gain_error, phase_rad, phase_error)
-    return replace(found, image_suppression_db=_below_db(found.image_ratio()))
+    found = Suppression(below_db(carrier), math.nan, gain, gain_error, phase_rad, phase_error)
+    return replace(found, image_suppression_db=below_db(found.image_ratio()))
 
 
-def _below_db(ratio: float) -> float:
+def below_db(ratio: float) -> float:
     """A meter that reads exactly nothing sets no bound."""
     return -10 * math.log10(ratio) if ratio > 0 else math.nan

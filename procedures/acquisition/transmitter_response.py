@@ -32,7 +32,8 @@ class Transmitter:
 def _gains(steps: Steps, probes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the meter's W for each probe's mean square, and the relative standard errors.
 
-    Going there and back, with silence at the ends, cancels a steady drift of laser and carrier.
+    Going there and back cancels a steady drift of the laser. A drifting bias makes the carrier grow
+    as a parabola, which silence at the ends and in the middle determines.
     """
     rig, meter = steps.rig, steps.bench.power_meter
     there = list(range(len(probes)))
@@ -49,7 +50,11 @@ def _gains(steps: Steps, probes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarr
         idle.append(mean_power(rig, readings))
     rig.attenuator.set_shutter(False)
     idle_w, idle_errors = np.transpose(idle)
-    power_w = lit[:, :, 0].mean(axis=0) - (idle_w[:-1] + idle_w[1:]).mean() / 2
+    carrier_w = idle_w.mean()
+    if len(rounds) > 1:
+        from_middle = np.linspace(1, 0, len(probes) + 2)[1:-1]
+        carrier_w = idle_w[1] + (idle_w[::2].mean() - idle_w[1]) * from_middle**2
+    power_w = lit[:, :, 0].mean(axis=0) - carrier_w
     error_w = np.sqrt(
         np.sum(lit[:, :, 1] ** 2, axis=0) / len(rounds) ** 2 + idle_errors.mean() ** 2
     )

@@ -41,8 +41,8 @@ class Laser(Device):
     role = "laser"
 
     model: str = "N7711A"
-    port: int = Field(default=1, ge=1, le=4)
-    """Which output, on a laser with several."""
+    port: int = Field(default=1, ge=1, le=160)
+    """Which output, on a laser with several; for a BASIK, the module's address."""
     max_power_dbm: float = Field(default=13.0, ge=-40, le=30)
     """No procedure sets more."""
 
@@ -100,7 +100,7 @@ class Modulator(Section):
 
 
 class BiasSupply(Device):
-    """The DC supply on the modulator's bias electrodes."""
+    """The DC supply on the modulator's bias electrodes. It also drives [lo_phase] and a V1550A."""
 
     role = "bias_supply"
 
@@ -126,22 +126,51 @@ class Attenuator(Device):
 
     model: str = "N7764A"
     port: int = Field(default=1, ge=1, le=4)
+    channel: Channel = 4
+    """For a V1550A, which has no address and no shutter: its channel of the bias supply."""
+    max_v: float = Field(default=5.0, gt=0, le=32)
+    """For a V1550A: never exceeded."""
+
+    @property
+    def is_on_supply(self) -> bool:
+        return self.model == "V1550A"
 
 
-class Switch(Device):
+class OptionalDevice(Device):
+    model: str = "none"
+
+    @property
+    def is_absent(self) -> bool:
+        return self.model.lower() == "none"
+
+
+class Switch(OptionalDevice):
     """An optional optical switch before the tap. It then blocks the signal for noise records."""
 
     role = "switch"
 
-    model: str = "none"
     port: int = Field(default=1, ge=1, le=16)
     """The output that leads on to the channel."""
     blocked_port: int = Field(default=2, ge=1, le=16)
     """An output that ends in a beam dump."""
 
+
+class Polarisation(OptionalDevice):
+    """An optional polarisation controller before Bob's detector: paddles, a supply, or hands."""
+
+    role = "polarisation"
+
+    channels: tuple[Channel, ...] = Field(default=(1, 2, 3), min_length=1, max_length=8)
+    """For a supply: the channel of each axis."""
+    max_v: float | None = Field(default=None, gt=0, le=32, examples=[5.0])
+    """For a supply, which must state it: each axis goes from 0 V to this."""
+    ramp_v_per_s: float = Field(default=20.0, gt=0, le=1e6)
+    max_fade_db: float = Field(default=0.1, gt=0, le=100)
+    """A monitor adjusts the controller again once the received tone has fallen by this much."""
+
     @property
-    def is_absent(self) -> bool:
-        return self.model.lower() == "none"
+    def is_on_supply(self) -> bool:
+        return self.model in catalog.SUPPLIES
 
 
 class PowerMeter(Device):

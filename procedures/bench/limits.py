@@ -1,5 +1,7 @@
 """What is checked before a single command goes to an instrument."""
 
+import itertools
+
 from calibration.modem.frame import FramePlan
 from instruments import catalog
 from instruments.detector import watts
@@ -15,6 +17,7 @@ def check_bench(bench: Bench) -> FramePlan:
     """Refuse an unsafe or impossible bench; return the frame that it sends."""
     _check_drivers(bench)
     _check_wiring(bench)
+    _check_supplies(bench)
     _check_light(bench)
     _check_voltages(bench)
     plan = frame_plan(bench)
@@ -51,16 +54,37 @@ def _check_wiring(bench: Bench) -> None:
         raise InputError("lo_laser.address and lo_laser.port name the signal laser; change one.")
     if bench.switch.port == bench.switch.blocked_port:
         raise InputError("switch.blocked_port is switch.port; choose an output that blocks.")
-    if len(set(bench.bias_supply.channels)) < 3:
-        raise InputError(
-            "bias_supply.channels names a channel twice; each electrode needs its own."
-        )
-    if bench.is_homodyne and bench.lo_phase.channel in bench.bias_supply.channels:
-        raise InputError("lo_phase.channel is one of bias_supply.channels; choose another.")
     if len(set(bench.scope_channels)) < len(bench.scope_channels):
         raise InputError("scope.second_channel is scope.channel; each detector needs its own.")
     if bench.scope.trigger_channel in bench.scope_channels:
         raise InputError("scope.trigger_channel is a detector's channel; choose another.")
+
+
+def _check_supplies(bench: Bench) -> None:
+    squeezers, attenuator = bench.polarisation, bench.attenuator
+    supplies = [[(key, number) for key, number, _ in bench.supply_limits_v]]
+    if squeezers.is_on_supply:
+        if squeezers.max_v is None:
+            raise InputError("polarisation.max_v is missing; take it from the data sheet.")
+        is_shared = squeezers.address == bench.bias_supply.address != SIMULATED
+        supplies += [[]] * (not is_shared)
+        supplies[-1] += [("polarisation.channels", number) for number in squeezers.channels]
+    for used in supplies:
+        for (first, number), (second, other) in itertools.combinations(used, 2):
+            if number == other and first == second:
+                raise InputError(f"{first} names a channel twice; each electrode needs its own.")
+            if number == other:
+                raise InputError(f"{second} and {first} both name channel {number}; change one.")
+    if attenuator.is_on_supply and bench.switch.is_absent:
+        raise InputError(
+            f"The {attenuator.model} cannot block the signal for noise records; set switch.model "
+            'to an optical switch, or to "manual".'
+        )
+    if attenuator.is_on_supply and bench.bias_supply.is_manual:
+        raise InputError(
+            f'The {attenuator.model} needs a remote supply; set attenuator.model = "manual" to '
+            "turn it by hand."
+        )
 
 
 def _check_light(bench: Bench) -> None:

@@ -30,6 +30,7 @@ class Bench(Section):
     lo_phase: hardware.LoPhase = hardware.LoPhase()
     attenuator: hardware.Attenuator = hardware.Attenuator()
     switch: hardware.Switch = hardware.Switch()
+    polarisation: hardware.Polarisation = hardware.Polarisation()
     power_meter: hardware.PowerMeter = hardware.PowerMeter()
     detector: hardware.Detector = hardware.Detector()
     scope: hardware.Scope = hardware.Scope()
@@ -38,12 +39,26 @@ class Bench(Section):
 
     @property
     def devices(self) -> dict[str, hardware.Device]:
+        """The instruments that are reached through an address or by hand."""
         devices = {name: table for name, table in self if isinstance(table, hardware.Device)}
-        if self.modulator.bias_control == "manual" and not self.is_homodyne:
+        if not self.supply_limits_v:
             del devices["bias_supply"]
-        if self.switch.is_absent:
-            del devices["switch"]
-        return devices
+        if self.attenuator.is_on_supply:
+            del devices["attenuator"]
+        return {name: d for name, d in devices.items() if not getattr(d, "is_absent", False)}
+
+    @property
+    def supply_limits_v(self) -> list[tuple[str, int, float]]:
+        """The key, the number and the limit of each channel of the bias supply that is in use."""
+        used = []
+        if self.modulator.bias_control != "manual":
+            most_v = self.modulator.max_bias_v
+            used += [("bias_supply.channels", n, most_v) for n in self.bias_supply.channels]
+        if self.is_homodyne:
+            used.append(("lo_phase.channel", self.lo_phase.channel, self.lo_phase.max_v))
+        if self.attenuator.is_on_supply:
+            used.append(("attenuator.channel", self.attenuator.channel, self.attenuator.max_v))
+        return used
 
     @property
     def is_simulated(self) -> bool:

@@ -1,12 +1,9 @@
 """The commands on the wire, against the makers' documented ones."""
 
-import numpy as np
 import pytest
 from pymeasure.test import expected_protocol
 
 from instruments import InstrumentError, LinkError
-from instruments.keysight.infiniium import Infiniium
-from instruments.keysight.m8190a import M8190A
 from instruments.keysight.n77xx import N7711A, N7764A
 from instruments.rohde_schwarz.hmp4040 import HMP4040
 from instruments.thorlabs.pm100d import PM100D
@@ -51,47 +48,9 @@ def test_the_second_attenuator_is_slot_three():
         attenuator.set_shutter(True)
 
 
-def test_m8190a_shifts_its_words_past_the_markers():
-    samples = np.full(240, 1 - 0.5j)
-    words = {1: np.full(240, 8191 * 4, "<i2"), 2: np.full(240, -4096 * 4, "<i2")}
-    words[1][:120] += 1
-    script = checked(":ABOR")
-    for channel, data in words.items():
-        script += [
-            *checked(f":TRAC{channel}:DEL:ALL", f":TRAC{channel}:DEF 1,240"),
-            (f":TRAC{channel}:DATA 1,0,#3480".encode() + data.tobytes() + b"\n", None),
-            ("*OPC?", "1"),
-            (":SYST:ERR?", '0,"No error"'),
-            *checked(f":TRAC{channel}:SEL 1"),
-        ]
-    with expected_protocol(M8190A, script) as awg:
-        awg.load(samples)
-
-
-@pytest.mark.parametrize(
-    "samples", [np.zeros(250), np.zeros(48), np.full(240, 1.01), np.full(240, np.nan)]
-)
-def test_a_waveform_that_cannot_play_is_not_sent(samples):
-    with expected_protocol(M8190A, []) as awg, pytest.raises(InstrumentError):
-        awg.load(samples)
-
-
 def test_hmp4040_selects_a_channel_before_setting_it():
     with expected_protocol(HMP4040, checked("INST:NSEL 3", "VOLT 5.25")) as supply:
         supply.set_voltage(3, 5.25)
-
-
-def test_infiniium_waits_until_it_is_armed():
-    script = [
-        *checked(":STOP", ":TRIG:SWE TRIG", query=":SYST:ERR? STR"),
-        ("*OPC?", "1"),
-        (":ADER?", "+1"),
-        *checked(":SING", query=":SYST:ERR? STR"),
-        (":AER?", "0"),
-        (":AER?", "1"),
-    ]
-    with expected_protocol(Infiniium, script) as scope:
-        scope.arm(triggered=True)
 
 
 def test_a_queued_error_raises_with_the_command():

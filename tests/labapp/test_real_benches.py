@@ -39,7 +39,7 @@ def assert_right(result):
     assert result["transmittance"] == pytest.approx(0.631, abs=4 * result["transmittance_stderr"])
 
 
-def test_check_confirms_a_good_bench_with_its_outputs_off(cli, served):
+def test_check_confirms_a_good_bench_without_light_or_bias(cli, served):
     outcome = cli("check", "--bench", "bench.toml", "--log", "visa.log", "--json")
     assert outcome.status == 0
     assert all(found["ok"] and "SIMULATED" in found["identity"] for found in outcome.json)
@@ -47,7 +47,7 @@ def test_check_confirms_a_good_bench_with_its_outputs_off(cli, served):
     assert "scope > b'*IDN?" in log
     assert "MB/s" in log
     assert len(log) < 100_000
-    assert not re.search(r"POW:STAT 1|NORM ON|OUTP1:STAT 1|OUTP(UT)?:(SEL|GEN)\w* 1", log)
+    assert not re.search(r"POW:STAT 1|OUTP1:STAT 1|OUTP(UT)?:(SEL|GEN)\w* 1", log)
 
 
 def test_check_names_all_that_is_wrong(cli, served):

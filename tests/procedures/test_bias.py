@@ -190,3 +190,23 @@ def test_the_command_says_when_the_sideband_is_unknown(cli):
     image = (0.01 / 2.01) ** 2 + (np.pi * 0.01 / 9.5 / 2) ** 2
     found_db = outcome.json["suppression"]["image_suppression_db"]
     assert found_db == pytest.approx(-10 * np.log10(image), abs=0.3)
+
+
+@pytest.mark.parametrize(("depth_rad", "rate_hz"), [(0.0, 1e3), (0.06, 4e3)])
+def test_an_outside_controllers_dither_is_measured_and_counts_as_image(depth_rad, rate_hz):
+    dithering = {
+        "modulator.bias_control": "manual",
+        "simulation.controller_dither_rad": depth_rad,
+        "simulation.controller_dither_hz": rate_hz,
+    }
+    perform(procedure := BiasRun(quick_bench(dithering), seed=5))
+    assert "bias_supply" not in procedure.rig.instruments
+    dither, suppression = procedure.result.dither, procedure.result.suppression
+    # Each arm passes the field b / 4, and a full-scale tone sin(0.2 pi) / 2. A phase d has the
+    # image d^2 / 4. Twelve records of most of a period each know a power to about 3%.
+    assert dither.carrier == pytest.approx(depth_rad**2 / 4 / np.sin(0.2 * np.pi) ** 2, rel=0.12)
+    assert dither.image == pytest.approx(depth_rad**2 / 8, rel=0.12)
+    assert 10 ** (-suppression.image_suppression_db / 10) > dither.image
+    assert dither.rate_hz == pytest.approx(
+        1.05 * rate_hz if depth_rad else np.nan, 0.1, nan_ok=True
+    )
