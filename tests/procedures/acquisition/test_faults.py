@@ -1,25 +1,31 @@
-"""Each injected fault ends in a right result or a clear error, with the outputs off."""
+"""Each injected fault ends in a right result or a clear error, with the outputs off.
 
-import concurrent.futures
-import socket
+tests/instruments/test_links.py tries each fault of a link on each transport, and
+benchmarks/transports.py does so in whole runs.
+"""
+
+import contextlib
+import os
+import signal
 
 import numpy as np
 import pytest
 
-from instruments import LinkError
-from instruments.connection import Connection
-from instruments.keysight.infiniium import Infiniium
+from instruments import InstrumentError
 from instruments.modulator import IQModulator
-from instruments.simulated.scpi import Twin, block
-from instruments.simulated.server import Server
+from instruments.simulated.bench import SERVERS
 from instruments.simulated.settings import Fault
 from instruments.simulated.twins.supplies import HMP4040
 from procedures import RunError, open_capture
+from procedures.acquisition.rig import Rig
 from procedures.base import perform
 from procedures.calibration_run import CalibrationRun
+from tests.procedures.acquisition.stalling import signal_a_stalled_run
 from tests.support import assert_safe, quick_bench
 
 SHORT = {"visa.timeout_s": 0.5, "frame.duration_s": 1e-4, "run.frames": 1, "pilots.frames": 1}
+SHORT |= {"transmitter.response_groups": 0, "lo_laser.power_step_db": 0}
+PROBED = {"transmitter.response_groups": 4}
 
 
 def faulty_run(tmp_path, *faults, settings=None):
@@ -28,29 +34,24 @@ def faulty_run(tmp_path, *faults, settings=None):
 
 
 @pytest.mark.parametrize(
-    ("kind", "instrument", "after"),
+    ("transport", "kind", "instrument", "after"),
     [
-        ("late-reply", "power_meter", 20),
-        ("late-reply", "scope", 60),
-        ("lost-reply", "bias_supply", 30),
-        ("garbled-reply", "attenuator", 30),
-        ("garbled-reply", "lo_laser", 0),
-        ("endless-reply", "signal_laser", 4),
-        ("dropped-link", "awg", 130),
-        ("dropped-block", "scope", 5),
-        ("dropped-block", "awg", 3),
-        ("slow-block", "scope", 0),
-        ("empty-block", "scope", 5),
-        ("no-terminator", "scope", 5),
-        ("short-preamble", "scope", 5),
-        ("header-mode", "scope", 80),
-        ("missing-trigger", "scope", 1),
-        ("overload", "power_meter", 40),
+        ("socket", "late-reply", "power_meter", 20),
+        ("socket", "garbled-reply", "attenuator", 30),
+        ("socket", "dropped-block", "scope", 5),
+        ("socket", "header-mode", "scope", 80),
+        ("vxi-11", "lost-reply", "bias_supply", 30),
+        ("vxi-11", "stalled-upload", "awg", 3),
+        ("vxi-11", "missing-trigger", "scope", 1),
+        ("hislip", "dropped-link", "awg", 130),
+        ("hislip", "missing-trigger", "scope", 1),
+        ("hislip", "overload", "power_meter", 0),
     ],
 )
-def test_a_passing_fault_is_retried_and_recorded(tmp_path, monkeypatch, kind, instrument, after):
-    monkeypatch.setattr("instruments.connection._SLOWEST_BYTES_PER_S", 2e6)
-    procedure = faulty_run(tmp_path, {"kind": kind, "instrument": instrument, "after": after})
+def test_a_passing_fault_is_retried_and_recorded(tmp_path, transport, kind, instrument, after):
+    fault = {"kind": kind, "instrument": instrument, "after": after}
+    settings = {"simulation.transport": transport, "simulation.keeps_replies": True}
+    procedure = faulty_run(tmp_path, fault, settings=settings)
     perform(procedure)
     result, world = procedure.result, procedure.rig.simulated.world
     assert world.faults.struck[0] == 1
@@ -59,6 +60,34 @@ def test_a_passing_fault_is_retried_and_recorded(tmp_path, monkeypatch, kind, in
     with open_capture(result.capture) as capture:
         assert instrument in [e["instrument"] for e in capture.events() if e["event"] == "fault"]
     assert_safe(world)
+
+
+def record(rig):
+    rig.scope.configure((1,), 5e9, 10_000, None, 0.1)
+    rig.scope.arm(False)
+    assert rig.scope.fetch()[0].codes.size == 10_000
+
+
+def reading(rig):
+    assert abs(rig.power_meter.number("MEAS:POW?")) < 1e-6
+
+
+@pytest.mark.parametrize("transport", SERVERS)
+def test_faults_of_the_instruments_themselves_on_each_transport(transport):
+    with contextlib.closing(Rig(quick_bench({"simulation.transport": transport}))) as rig:
+        faults = rig.simulated.world.faults
+        record(rig)
+        for place, (kind, step) in enumerate(
+            [("short-preamble", record), ("header-mode", record), ("overload", reading)]
+        ):
+            faults.planned.append(Fault(kind=kind))
+            rig.retrying(lambda step=step: step(rig))
+            assert (faults.struck[place], rig.retrying.faults) == (1, place + 1)
+        faults.planned.append(Fault(kind="no-lock"))
+        rig.lo_laser.configure(193.4e12, 0, 9)
+        rig.lo_laser.settling_s = 0.05
+        with pytest.raises(InstrumentError, match="lock"):
+            rig.lo_laser.set_output(True)
 
 
 def test_blocks_without_a_length_are_read_by_the_preamble(tmp_path):
@@ -70,17 +99,18 @@ def test_blocks_without_a_length_are_read_by_the_preamble(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "instrument", "message"),
+    ("transport", "kind", "instrument", "message"),
     [
-        ("lost-reply", "scope", "scope: .*no reply within 0.5 s .*tried 2 times"),
-        ("missing-trigger", "scope", "no trigger; check the cable"),
-        ("dropped-block", "scope", "closed the link"),
-        ("overload", "power_meter", "overloaded"),
+        ("hislip", "lost-reply", "scope", "scope: .*no reply within 0.5 s .*tried 2 times"),
+        ("socket", "missing-trigger", "scope", "no trigger; check the cable"),
+        ("vxi-11", "dropped-block", "scope", "closed the link"),
+        ("socket", "overload", "power_meter", "overloaded"),
     ],
 )
-def test_a_lasting_fault_ends_the_run_safely(tmp_path, kind, instrument, message):
+def test_a_lasting_fault_ends_the_run_safely(tmp_path, transport, kind, instrument, message):
     fault = {"kind": kind, "instrument": instrument, "times": 999}
-    procedure = faulty_run(tmp_path, fault, settings={"visa.retries": 1})
+    settings = {"visa.retries": 1, "simulation.transport": transport}
+    procedure = faulty_run(tmp_path, fault, settings=settings)
     with pytest.raises(RunError, match=message):
         perform(procedure)
     assert_safe(procedure.rig.simulated.world)
@@ -116,8 +146,38 @@ def test_an_unreachable_instrument_is_named_and_the_others_are_made_safe(tmp_pat
     assert_safe(procedure.rig.simulated.world)
 
 
+def test_an_awg_that_hangs_in_an_upload_is_named_and_the_light_goes_off(tmp_path):
+    def data_frame(steps):
+        assert all(laser.power_w for laser in steps.rig.simulated.world.lasers.values())
+        steps.rig.awg.adapter.timeout_s = 0.1
+        planned = steps.rig.simulated.world.faults.planned
+        planned += [Fault(kind="stalled-upload")]
+        steps.rig.retrying.on_fault = lambda *_: planned.append(
+            Fault(kind="lost-reply", instrument="awg", times=999)
+        )
+        return working(steps)
+
+    procedure = faulty_run(tmp_path, settings={"simulation.transport": "vxi-11", "visa.retries": 1})
+    working, procedure.data_frame = procedure.data_frame, data_frame
+    with pytest.raises(RunError, match=r"(?s)visa\.timeout_s.*SWITCH OFF BY HAND: awg could not"):
+        perform(procedure)
+    world = procedure.rig.simulated.world
+    assert world.faults.struck[0] == 1
+    assert len(procedure.unsafe) == 1
+    assert_safe(world)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.parametrize(("transport", "name"), [("vxi-11", "SIGTERM"), ("hislip", "SIGINT")])
+def test_a_signal_ends_a_run_safely_while_an_upload_is_stalled(tmp_path, transport, name):
+    bench = quick_bench(SHORT | {"simulation.transport": transport, "visa.timeout_s": 600})
+    ending = signal_a_stalled_run(bench, tmp_path, getattr(signal, name))
+    assert (ending.status, "Traceback" in ending.errors) == (130, False)
+    assert_safe(ending.world)
+
+
 def test_a_repeated_frame_has_new_symbols(tmp_path, monkeypatch):
-    procedure = faulty_run(tmp_path, {"kind": "missing-trigger"})
+    procedure = faulty_run(tmp_path, {"kind": "missing-trigger"}, settings=PROBED)
     loaded = []
 
     def load(modulator, field):
@@ -148,47 +208,3 @@ def test_the_bias_never_steps(tmp_path, monkeypatch):
     assert np.max(seen) == 7.3
     assert seen[-1] == [0, 0, 0]
     assert np.abs(np.diff(seen, axis=0)).max() <= 0.251
-
-
-class Blocks(Twin):
-    identity = "KEYSIGHT TECHNOLOGIES,DSOS204A,0,0"
-
-    def __init__(self):
-        super().__init__()
-        self.on("DATA?", lambda asked: block(b"\n#" * int(asked.text())))
-        self.on("ECHO?", lambda asked: asked.text())
-
-
-@pytest.fixture
-def driver(monkeypatch):
-    monkeypatch.setattr(Infiniium, "greeting", ())
-    server = Server(Blocks())
-    scope = Infiniium(Connection(server.address, timeout_s=2))
-    yield scope
-    scope.close()
-    server.close()
-
-
-@pytest.mark.parametrize("raw_socket", [True, False])
-def test_blocks_full_of_terminators_at_and_around_the_chunk_size(driver, raw_socket):
-    driver.identify()
-    link = driver.adapter._socket._link
-    assert link.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
-    if not raw_socket:  # as over VXI-11 or another VISA library
-        driver.adapter._socket = None
-    for pairs in (1, 2047, 2048, 2**17 - 1, 2**17, 2**17 + 1, 2**18):
-        assert driver.ask_block(f"DATA? {pairs}", 2 * pairs) == b"\n#" * pairs
-        assert driver.ask("ECHO? 7") == "7"
-
-
-def test_threads_get_their_own_replies(driver):
-    with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        replies = list(pool.map(lambda n: driver.number(f"ECHO? {n}"), range(400)))
-    assert replies == list(range(400))
-
-
-def test_an_address_where_nothing_listens_fails_at_once():
-    server = Server(Blocks())
-    server.close()
-    with pytest.raises(LinkError, match="check the address"):
-        Infiniium(Connection(server.address)).identify()
