@@ -73,6 +73,7 @@ class CheckRun(BenchProcedure):
                     rig.bias.supply.set_voltage(channel, 0.0)
 
         def trigger() -> None:
+            self._attempt("awg", rig.awg.stop)  # the marker of a loop would pass for the trigger
             if self.findings["awg"].ok:
                 rig.scope.arm(triggered=True)
                 self._attempt("awg", lambda: rig.awg.play(loop=False))

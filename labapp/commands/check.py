@@ -18,7 +18,7 @@ def check(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Test each connection and the settings of a run. It switches all outputs off."""
+    """Test each connection, the settings of a run and the trigger, with light and bias off."""
     if log and log.suffix != ".log":
         raise InputError(f"--log takes a name that ends in .log, such as visa.log, and not {log}.")
     logged = [f"visa.log_file={log}"] if log else []

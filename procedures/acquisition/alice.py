@@ -26,6 +26,7 @@ class Alice:
         self.plan = plan
         self.powers = powers(bench)
         self.variance_error = self.image_ratio = 0.0
+        self.gain_ratio = 1.0  # the modulator's Q over its I, in field
         self._bench = bench
         self._source = SymbolSource(seed)
         self.predistort(None)
@@ -102,8 +103,15 @@ class Alice:
         return self._sent(symbols, variance)
 
     def field(self, sent: Sent) -> np.ndarray:
-        """Return a frame's field in sqrt(photons/s)."""
-        return frame_field(self.plan, self.drive, self._emphasised(sent.symbols))
+        """Return a frame's field in sqrt(photons/s).
+
+        Homodyne sends x on I and p on Q, so unequal arms would give each its own V_A.
+        """
+        symbols = self._emphasised(sent.symbols)
+        if self.plan.lanes > 1 and self.gain_ratio != 1:
+            arms = np.array([1, 1 / self.gain_ratio]) * np.sqrt((1 + self.gain_ratio**2) / 2)
+            symbols = symbols * arms.astype(np.float32)[:, None, None]
+        return frame_field(self.plan, self.drive, symbols)
 
     def bare_band(self, samples: int) -> np.ndarray:
         """Return a field of subcarriers alone, for the power meter, which would also see tones."""

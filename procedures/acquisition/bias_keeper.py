@@ -109,7 +109,7 @@ class BiasKeeper:
         self._suppression = measure_suppression(steps)
         dither = measure_dither(steps) if bias is None else None
         image_ratio = self._suppression.image_ratio() + (dither.image if dither else 0.0)
-        steps.alice.image_ratio = image_ratio
+        steps.alice.image_ratio, steps.alice.gain_ratio = image_ratio, self._suppression.gain_ratio
         return Bias(
             None if bias is None else tuple(bias.volts().tolist()),
             None if self._v_pi is None else tuple(self._v_pi.tolist()),

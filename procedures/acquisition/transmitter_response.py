@@ -70,7 +70,8 @@ def calibrate_transmitter(steps: Steps) -> Modulation:
     if not bench.response_groups:
         return modulation
     if bench.modulator.bias_control == "fixed" and not bench.power_meter.is_manual:
-        alice.image_ratio = measure_suppression(steps).image_ratio()
+        suppression = measure_suppression(steps)
+        alice.image_ratio, alice.gain_ratio = suppression.image_ratio(), suppression.gain_ratio
     found = measure_transmitter(steps)
     spare_db = modulation.attenuation_db - steps.rig.attenuator.range_db()[0]
     alice.predistort(found.response, found.tones)

@@ -6,7 +6,7 @@ import pytest
 from instruments.simulated import channel
 from procedures import InputError, RunError, open_capture, reprocess, run
 from procedures.records import Kind
-from tests.support import quick_bench, rms
+from tests.support import BRIEF, assert_right, quick_bench, rms
 
 KINDS = ["rf-heterodyne", "heterodyne", "homodyne"]
 FOUR = {
@@ -190,3 +190,11 @@ def test_a_hybrid_is_matched_on_a_narrow_band(tmp_path):
     truth = channel.transmittance(bench.simulation, result.column("frequency_hz"))
     assert not result.rejections
     assert result.transmittance == pytest.approx(truth.mean(), abs=4 * result.transmittance_stderr)
+
+
+def test_unequal_arms_give_x_and_p_the_same_modulation_variance(tmp_path):
+    # Uncorrected, a frame of either quadrature would read T 10% off.
+    unequal = {"receiver.kind": "homodyne", "simulation.iq_gain_error": 0.1}
+    bench = quick_bench(BRIEF | unequal)
+    assert_right(result := run(bench, tmp_path / "run.h5", seed=2), bench)
+    assert result.transmittance_stderr < 0.01
