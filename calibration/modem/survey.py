@@ -90,8 +90,9 @@ def swing(trace: Trace, seen: Sighting, tones_hz: Sequence[float]) -> tuple[floa
     """Return the middle of the beat's course through a trace, and its peak swing, in Hz."""
     reach_hz = min(_REACH_HZ, min(abs(tones_hz[0] - hz) for hz in tones_hz[1:]) / 2)
     line_hz, whole = seen.beat_hz + tones_hz[0], range(trace.codes.size)
-    # The tone's own mirror image must stay out of reach.
-    reach_hz = min(reach_hz, float(spectrum.folded(2 * line_hz, trace.sample_rate_hz)) / 2)
+    # Every tone's mirror image must stay out of reach.
+    mirrors_hz = spectrum.folded(line_hz + seen.beat_hz + np.array(tones_hz), trace.sample_rate_hz)
+    reach_hz = min(reach_hz, float(mirrors_hz.min()) / 2)
     course_hz = course(trace, line_hz, reach_hz, seen.size, whole)[1]
     course_hz = course_hz[np.isfinite(course_hz)]
     # Where the tone is absent, a spur takes its place: that is a jump and no swing.

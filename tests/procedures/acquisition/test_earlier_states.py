@@ -114,7 +114,7 @@ def test_check_finds_a_missing_trigger_without_light():
     assert "no trigger; check the cable" in failed["scope"]
 
 
-@pytest.mark.parametrize(("example", "state"), [(None, 1), ("homodyne", 2), ("lip6", 3)])
+@pytest.mark.parametrize(("example", "state"), [(None, 1), ("homodyne", 2), ("lip6", 4)])
 def test_a_run_from_a_random_state_is_right(tmp_path, example, state):
     path = example and Path(__file__).parents[3] / "data" / f"{example}.toml"
     bench = load_bench(path, QUICK | BRIEF | {"simulation.earlier_state": state})
