@@ -77,9 +77,8 @@ def test_the_low_end_is_the_rate_at_more_noise(quick_run):
 
 
 def test_a_rate_that_may_be_nothing_is_not_resolved(tmp_path, cli):
-    # A noisy band would be rated apart from the rest, and the closed form below has one level.
-    far = {"simulation.loss_db": 10, "simulation.noisy_band_excess": 0}
-    result = run(quick_bench(far), tmp_path / "far.h5", seed=1)
+    result = run(quick_bench({"simulation.loss_db": 10}), tmp_path / "far.h5", seed=2)
+    assert result.excess_noise < 0.03  # the closed form below diverges where the rate ends
     assert result.key_rate_low_bps == 0 < result.key_rate_bps
     assert warned(result, "not resolved", f"about {result.frames_to_resolve} data frames")
     # The rate ends at 0.09 SNU here, and the error falls as the root of the frames.
