@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from procedures.acquisition.bias_keeper import Bias
 
 _SHOWN = 8
+_METER_DIGIT = 0.001
 
 
 def figure(value: float, form: str) -> str:
@@ -66,11 +67,19 @@ def bias_rows(result: "Bias") -> list[tuple[str, str]]:
     return [
         ("Carrier suppression", f"at least {found.carrier_suppression_db:.1f} dB"),
         ("Image suppression", f"at least {found.image_suppression_db:.1f} dB, without RF skew"),
-        ("Gain of Q over I", with_error(found.gain_ratio, found.gain_ratio_stderr)),
-        ("Phase error", with_error(found.phase_error_rad, found.phase_error_rad_stderr, "rad")),
+        ("Gain of Q over I", _metered(found.gain_ratio, found.gain_ratio_stderr)),
+        ("Phase error", _metered(found.phase_error_rad, found.phase_error_rad_stderr, "rad")),
         ("Sideband", "confirmed" if result.sideband_confirmed else "not confirmed"),
         *[("Controller's dither", _dither(result))] * (result.bias_v is None),
     ]
+
+
+def _metered(value: float, stderr: float, unit: str = "") -> str:
+    """The error is that of the meter's noise. The laser's drift, which it omits, is often more."""
+    if stderr < _METER_DIGIT:
+        shown = f"{value:z.3f} {unit}".rstrip()
+        return f"{shown} (the meter's noise is under {_METER_DIGIT:g}; drift is not counted)"
+    return f"{with_error(value, stderr, unit)} (the meter's noise; drift is not counted)"
 
 
 def _dither(result: "Bias") -> str:

@@ -1,12 +1,12 @@
-"""One self-contained HTML page about a run."""
+"""One self-contained HTML page about a run, a sweep, a monitor or another procedure."""
 
-import base64
-from collections.abc import Iterable, Sequence
-from html import escape
+from collections.abc import Callable
+from pathlib import Path
 
 from labapp.charts.catalog import CHARTS
-from labapp.charts.picture import picture
-from labapp.console import printable
+from labapp.sheets import page
+from labapp.sheets.catalog import stored_sheet
+from labapp.sheets.common import SIMULATED, setting_rows
 from labapp.wording import (
     instrument_rows,
     notice_rows,
@@ -16,48 +16,14 @@ from labapp.wording import (
     user_rows,
 )
 from procedures.analysis.history import View
+from procedures.bench.loading import Overrides, with_settings
 from procedures.bench.model import Bench
-from procedures.bench.template import flat_settings
-from procedures.capture.reader import Capture
+from procedures.capture.reader import Capture, open_capture
+from procedures.errors import InputError
+from procedures.formats.files import check_new, create, input_size
+from procedures.offline.viewing import view_of
 
-_STYLE = """
-body { font: 15px/1.45 sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222 }
-table { border-collapse: collapse } th { text-align: left }
-td, th { padding: .2em 1.2em .2em 0; border-bottom: 1px solid #ddd; vertical-align: top }
-td, p { white-space: pre-wrap; overflow-wrap: anywhere } td:first-child { white-space: pre }
- summary { cursor: pointer }
-img { width: 49%; min-width: 20em; break-inside: avoid }
-.warning { border-left: 5px solid #d55e00; padding: .3em .8em; background: #fdf1e8 }
-"""
-_ORIGINS = {
-    "simulated": "The simulated bench: these are no measurements of real hardware",
-    "import": "Imported traces",
-}
-
-
-def _text(value: object) -> str:
-    return escape(printable(str(value)))
-
-
-def _table(rows: Iterable[Sequence[object]], has_header: bool = False) -> str:
-    def line(row: Sequence[object], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in row) + "</tr>\n"
-
-    lines = (line(row, "th" if has_header and not n else "td") for n, row in enumerate(rows))
-    return f"<table>\n{''.join(lines)}</table>"
-
-
-def _figures(view: View) -> Iterable[str]:
-    for build in CHARTS.values():
-        if not (chart := build(view)).is_empty:
-            data = base64.b64encode(picture(chart, "svg")).decode()
-            yield f'<img alt="{_text(chart.title)}" src="data:image/svg+xml;base64,{data}">'
-
-
-def _settings(bench: Bench, origin: str) -> Iterable[tuple[str, str]]:
-    for key, value in flat_settings(bench).items():
-        if value and (origin == "simulated" or not key.startswith("simulation.")):
-            yield key, value
+_ORIGINS = {"simulated": SIMULATED, "import": "Imported traces"}
 
 
 def report(capture: Capture, view: View, bench: Bench) -> str:
@@ -75,28 +41,65 @@ def report(capture: Capture, view: View, bench: Bench) -> str:
     snapshot = capture.last_event("snapshot", when="measuring") or capture.last_event("snapshot")
     instruments = instrument_rows(snapshot.get("instruments"))
     parts = [
-        '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
-        f"<title>{_text(capture.path.name)}</title>\n<style>{_STYLE}</style>",
-        f"<h1>{_text(capture.path.name)}</h1>",
-        _table(row for row in about if row[1]),
+        page.head(capture.path.name),
+        page.table(row for row in about if row[1]),
         "<h2>Results</h2>",
-        _table(result_rows(result)),
-        "<h2>Users</h2>" + _table(user_rows(result), True) if len(result.users) > 1 else "",
+        page.table(result_rows(result)),
+        "<h2>Users</h2>" + page.table(user_rows(result), True) if len(result.users) > 1 else "",
         "<h2>Error budget</h2><p>The standard errors add in quadrature.</p>"
-        + _table(systematic_rows(result), True)
+        + page.table(systematic_rows(result), True)
         if result.error_budget
         else "",
         "<h2>Warnings</h2>",
-        *([f'<p class="warning">{_text(text)}</p>' for text in warnings] or ["<p>None.</p>"]),
+        *(page.warnings(warnings) or ["<p>None.</p>"]),
         "<h2>Figures</h2>",
         "<p>Bands and bars reach one standard error. Plots of one frame show the last.</p>",
-        *_figures(view),
+        *page.images(build(view) for build in CHARTS.values()),
         "<h2>Instruments</h2>",
-        _table(instruments) if instruments else "<p>None were recorded.</p>",
-        "<h2>Details</h2>\n<details><summary>Every sub-channel</summary>",
-        _table(subchannel_rows(result.subchannels), True),
-        "</details>\n<details open><summary>Settings</summary>",
-        _table(_settings(bench, origin)),
-        "</details>\n</html>\n",
+        page.table(instruments) if instruments else "<p>None were recorded.</p>",
+        "<h2>Details</h2>",
+        page.folded("Every sub-channel", page.table(subchannel_rows(result.subchannels), True)),
+        page.folded("Settings", page.table(setting_rows(bench, origin == "simulated")), True),
+        "</html>\n",
     ]
     return "\n".join(parts)
+
+
+def _page_path(source: Path, output: Path | None) -> Path:
+    if source.is_dir():
+        named = source if source.name not in ("", "..") else source.resolve()
+        beside = named.parent / f"{named.name}.html"
+    else:
+        input_size(source)
+        beside = source.with_suffix(".html")
+    output = output or beside
+    output = output / beside.name if output.is_dir() else output
+    if output.suffix[1:].isalpha() and output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report is HTML, so {output} must end in .html.")
+    return output
+
+
+def _write(path: Path, text: str) -> None:
+    with create(path) as target:
+        target.write(text.encode(errors="replace"))
+
+
+def write_report(
+    source: Path,
+    output: Path | None = None,
+    settings: Overrides = (),
+    progress: Callable[[float], None] = lambda _: None,
+) -> list[Path]:
+    """Write the page, and for a folder its curves as CSV; return their paths, the page's first.
+
+    `output` is the page or its folder. Without it, the page is put beside `source`.
+    """
+    output = _page_path(source, output)
+    check_new(output)
+    if source.is_dir() or source.suffix.lower() in (".json", ".csv"):
+        _write(output, page.sheet_page(stored_sheet(source, settings, progress), source.name))
+        return [output]
+    with open_capture(source) as capture:
+        view = view_of(capture, settings, progress)
+        _write(output, report(capture, view, with_settings(capture.setup.bench, settings)))
+    return [output]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.bench.users import codebooks_of
 from procedures.errors import RunError
+from procedures.offline.outcome import Outcome
 
 
 @dataclass
@@ -27,8 +29,10 @@ class Finding:
 class CheckRun(BenchProcedure):
     """It goes on past a failure, so that one try shows all that is wrong."""
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Bench, output: Path | None = None) -> None:
         super().__init__(bench)
+        self.output, self.found = output, Outcome("check", bench, output)
+        self._is_complete = False
         codebooks_of(bench)
         self.findings = {
             name: Finding(name, device.model, None if device.is_manual else device.address)
@@ -45,6 +49,11 @@ class CheckRun(BenchProcedure):
                 action()
             except (InstrumentError, RunError) as error:
                 finding.ok, finding.message = False, str(error).removeprefix(f"{name}: ")
+        self._show()
+
+    def _show(self) -> None:
+        """A finding is `ok` until it fails, so it says little before the check is `complete`."""
+        self.found.add(findings=list(self.findings.values()), complete=self._is_complete)
 
     def connect(self, rig: Rig) -> None:
         rig.retrying.retries = 0  # a fault that passes is worth knowing of too
@@ -53,6 +62,7 @@ class CheckRun(BenchProcedure):
             self.report(f"Connecting to {name}")
             self._attempt(name, rig.instruments[name].identify)
             finding.identity = rig.instruments[name].identity or None
+            self._show()
 
     def measure(self, steps: Steps) -> None:
         rig, range_v = steps.rig, self.bench.scope.range_v
@@ -91,6 +101,11 @@ class CheckRun(BenchProcedure):
         for done, (name, action) in enumerate(trials):
             self.report(f"Trying {name}", done / len(trials))
             self._attempt(name, action)
+        self._is_complete = True
+        self._show()
+
+    def finish(self, status: str) -> None:
+        self.found.close(status, self.error, self.unsafe)
 
     def make_safe(self, rig: Rig) -> None:
         """What never answered, or is set by hand, is among the findings and was not touched."""

@@ -1,6 +1,7 @@
 """Characterising the detector: its noise in the dark, and at a ladder of LO powers."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 from pymeasure.experiment import FloatParameter, IntegerParameter
@@ -13,6 +14,8 @@ from instruments.errors import InstrumentError
 from procedures.acquisition.steps import Steps
 from procedures.analysis.detector_result import (
     DetectorResult,
+    Reading,
+    band_noise,
     check_power_error,
     dbm,
     from_spectra,
@@ -22,6 +25,7 @@ from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.errors import InputError, RunError
 from procedures.formats.detector_table import MAX_POWERS
+from procedures.offline.outcome import Outcome
 from procedures.records import Record
 
 _SAMPLES = 1_000_000
@@ -47,8 +51,10 @@ class DetectorRun(BenchProcedure):
         max_dbm: float | None = None,
         powers: int = 16,
         power_error: float = POWER_ERROR,
+        output: Path | None = None,
     ) -> None:
         super().__init__(bench, seed)
+        self.output, self.found = output, Outcome("detector", self.bench, output)
         self.result: DetectorResult | None = None
         self.min_dbm, self.max_dbm, self.powers = min_dbm, max_dbm, powers
         self._asked_dbm = min_dbm, max_dbm
@@ -102,6 +108,7 @@ class DetectorRun(BenchProcedure):
         self.report("Dark noise")
         dark = steps.dark()
         records = [self._spectra(dark, "In the dark")]
+        self._show(records, [])
         laser.set_output(True)
         self.report("Stepping the LO")
         visited_dbm = [*ladder_dbm, ladder_dbm[0]]
@@ -109,6 +116,7 @@ class DetectorRun(BenchProcedure):
             self.checkpoint()
             laser.set_power(power_dbm)
             records.append(self._spectra(steps.noise(), f"At {power_dbm:g} dBm"))
+            self._show(records, visited_dbm[:count])
             self.emit("results", {"Record": count, "Power": watts(power_dbm)})
             self.report(self.stage, count / len(visited_dbm))
         power_w = np.array([0.0, *map(watts, visited_dbm)])
@@ -123,6 +131,21 @@ class DetectorRun(BenchProcedure):
                 "The dark noise is under one step of the scope's ADC, so it and the clearance are "
                 "unreliable; lower scope.range_v or the highest power."
             )
+        self.found.add(**vars(self.result))
+
+    def _show(self, records: list[list[Spectrum]], visited_dbm: list[float]) -> None:
+        powers_w, top_hz = [0.0, *map(watts, visited_dbm)], self.bench.detector.bandwidth_hz
+        readings = [
+            Reading(channel, power_w, float(noise))
+            for k, channel in enumerate(self.bench.scope_channels)
+            for power_w, noise in zip(
+                powers_w, band_noise([record[k] for record in records], top_hz)[0], strict=True
+            )
+        ]
+        self.found.add(readings=readings)
+
+    def finish(self, status: str) -> None:
+        self.found.close(status, self.error, self.unsafe)
 
     @staticmethod
     def _spectra(record: Record, when: str) -> list[Spectrum]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from calibration.estimation.bias import line_height
 from procedures.acquisition.bias_points import (
+    ShowScan,
     find_bias,
     hold_bias,
     swap_sideband,
@@ -86,7 +87,14 @@ class Bias:
 class BiasKeeper:
     """The bias of one connected bench, from one calibration to the next."""
 
-    def __init__(self, steps: Steps, search: bool, tuner: LoTuner | None = None) -> None:
+    def __init__(
+        self,
+        steps: Steps,
+        search: bool,
+        tuner: LoTuner | None = None,
+        show: ShowScan = lambda _: None,
+    ) -> None:
+        self._show = show
         self._steps, self._search, self._tuner = steps, search, tuner
         self._v_pi: np.ndarray | None = None
         self._held_s = self._pause_s = 0.0
@@ -95,7 +103,7 @@ class BiasKeeper:
         """With the light on and the scope's range set: bias the modulator, and measure it."""
         steps, bias = self._steps, self._steps.rig.bias
         if self._search and self._v_pi is None:
-            self._v_pi = find_bias(steps)
+            self._v_pi = find_bias(steps, self._show)
         else:
             if self._v_pi is not None:
                 hold_bias(steps, self._v_pi)

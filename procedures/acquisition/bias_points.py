@@ -1,7 +1,8 @@
 """Finding and holding the IQ modulator's three bias points with the supply and the power meter."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,6 +33,19 @@ _SETTLED_RAD = 0.02
 _PASSES = 6
 
 
+@dataclass(frozen=True)
+class Scan:
+    """The meter's readings along one electrode, so far."""
+
+    electrode: str  # "I", "Q" or "phase"
+    volts: list[float]
+    powers_w: list[float]
+    fringe: Fringe | None = None  # once the scan is whole, and if it is one
+
+
+ShowScan = Callable[[Scan], None]
+
+
 def _electrodes(steps: Steps) -> Electrodes:
     assert steps.rig.bias is not None
     return steps.rig.bias
@@ -45,7 +59,7 @@ def _read_along(steps: Steps, index: int, volts: Sequence[float] | np.ndarray) -
     return np.array(powers_w)
 
 
-def _scan(steps: Steps, index: int, noise_w: float) -> Fringe:
+def _scan(steps: Steps, index: int, noise_w: float, show: ShowScan) -> Fringe:
     """Scan an electrode around its bias_v, in the faintest light that shows the fringe."""
     rig, bench, modulator = steps.rig, steps.bench, steps.bench.modulator
     span_v = min(_SCAN_V_PI * modulator.bias_v_pi[index], modulator.max_bias_v)
@@ -59,7 +73,10 @@ def _scan(steps: Steps, index: int, noise_w: float) -> Fringe:
         steps.checkpoint()
         rig.attenuator.set_attenuation(float(attenuation_db))
         rig.attenuator.set_shutter(True)
-        powers_w = _read_along(steps, index, volts)
+        powers_w = np.empty(0)
+        for count, value in enumerate(volts, 1):
+            powers_w = np.append(powers_w, _read_along(steps, index, [value]))
+            show(Scan(_NAMES[index], volts[:count].tolist(), powers_w.tolist()))
         rig.attenuator.set_shutter(False)
         if powers_w.std() > _CONTRAST * noise_w:
             break
@@ -77,6 +94,7 @@ def _scan(steps: Steps, index: int, noise_w: float) -> Fringe:
             f"{modulator.bias_v_pi[index]:g} V. Check modulator.bias_v_pi, the order of "
             "bias_supply.channels, and that the laser holds still."
         )
+    show(Scan(_NAMES[index], volts.tolist(), powers_w.tolist(), fringe))
     return fringe
 
 
@@ -95,7 +113,7 @@ def _within_limits(
     return equivalent_bias(volts, v_pi, room_v, _electrodes(steps).limit_v - room_v, swap)
 
 
-def find_bias(steps: Steps) -> np.ndarray:
+def find_bias(steps: Steps, show: ShowScan = lambda _: None) -> np.ndarray:
     """Go to the nulls and the quadrature point nearest to bias_v; return the three V_pi.
 
     The light must be on. V_A is set on the way, and the shutter ends closed.
@@ -109,7 +127,7 @@ def find_bias(steps: Steps) -> np.ndarray:
     for index, guess_v in enumerate(steps.bench.modulator.bias_v):
         if index == 2:
             play_tone(steps, 1, 1)
-        fringe = _scan(steps, index, noise_w)
+        fringe = _scan(steps, index, noise_w, show)
         point_v = fringe.minimum_v + (index == 2) * fringe.v_pi / 2
         repeats = point_v + np.arange(-20, 21) * SPACING[index] * fringe.v_pi
         repeats = repeats[np.argsort(np.abs(repeats - guess_v))]

@@ -35,6 +35,15 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """One record's noise in V^2/Hz, before any fit."""
+
+    channel: int
+    lo_power_w: float
+    noise: float
+
+
+@dataclass(frozen=True)
 class Band:
     frequency_hz: float
     clearance_db: float
@@ -148,6 +157,15 @@ def from_table(
     return _from_ladder(result, power_w, [(noise, stderr, power_error)], bench or Bench())
 
 
+def band_noise(records: list[Spectrum], top_hz: float) -> tuple[np.ndarray, tuple[float, float]]:
+    """Return each record's mean density up to `top_hz`, without spurs, and that band's edges."""
+    hz = records[0].frequency_hz
+    band = hz <= max(top_hz, hz[0])
+    clean = band & ~np.any([record.lines for record in records], axis=0)
+    noise = np.array([r.density[clean if clean.any() else band].mean() for r in records])
+    return noise, (float(hz[0]), float(hz[band][-1]))
+
+
 def from_spectra(
     origin: str,
     power_w: np.ndarray,
@@ -161,10 +179,7 @@ def from_spectra(
     """
     fits, drifts = {}, {}
     for channel, records in spectra.items():
-        hz = records[0].frequency_hz
-        band = hz <= max(top_hz, hz[0])
-        clean = band & ~np.any([record.lines for record in records], axis=0)
-        noise = np.array([r.density[clean if clean.any() else band].mean() for r in records])
+        noise, band_hz = band_noise(records, top_hz)
         fits[channel] = detector.fit_linearity(power_w[:-1], noise[:-1])
         drifts[channel] = (noise[-1] - noise[1]) / (noise[1] - noise[0] or math.nan)
     # One LO feeds both detectors of a hybrid.
@@ -191,7 +206,6 @@ def from_spectra(
         notes.append(
             "Without a recommended power, clearance, bandwidth and spurs are not measured."
         )
-    band_hz = float(hz[0]), float(hz[band][-1])
     return DetectorResult(origin, "V^2/Hz", best_w, dbm(best_w), detectors, notes, band_hz, range_v)
 
 
