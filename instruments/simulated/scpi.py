@@ -1,5 +1,6 @@
 """An instrument's side of SCPI: mnemonics, parameters and the error queue."""
 
+import functools
 import re
 import threading
 from collections import deque
@@ -77,10 +78,12 @@ class Request:
         return self.choice("0", "1", "OFF", "ON") in ("1", "ON")
 
 
+@functools.cache
 def _short(mnemonic: str) -> str:
     return re.sub("[a-z]", "", mnemonic)
 
 
+@functools.cache
 def _compile(pattern: str) -> re.Pattern[str]:
     """Translate a manual's spelling, such as `SOURce#:POWer[:LEVel]?`."""
 
@@ -112,6 +115,7 @@ class Twin:
         self.lock = threading.RLock()
         self.errors: deque[str] = deque()
         self._handlers: list[tuple[re.Pattern[str], Callable[[Request], Any]]] = []
+        self._routes: dict[str, tuple[Callable[[Request], Any], int]] = {}  # by header, once found
         self._values: dict[tuple[str, int], Any] = {}
         self._defaults: dict[str, Any] = {}
         # For each setting, a value that an earlier user may have left.
@@ -156,6 +160,7 @@ class Twin:
     def on(self, pattern: str, handler: Callable[[Request], Any]) -> None:
         """Serve a command. A later handler takes precedence, so that a model can override."""
         self._handlers.insert(0, (_compile(pattern), handler))
+        self._routes.clear()
 
     def setting(
         self, pattern: str, name: str, default: object, parse: Callable[[Request], object]
@@ -206,10 +211,16 @@ class Twin:
         return f"{reply:+.14E}" if isinstance(reply, float) else reply
 
     def _dispatch(self, header: str, parameters: Sequence[str], data: bytes) -> Any:
+        if header not in self._routes:
+            self._routes[header] = self._route(header)
+        handler, index = self._routes[header]
+        return handler(Request(index, parameters, data))
+
+    def _route(self, header: str) -> tuple[Callable[[Request], Any], int]:
         for pattern, handler in self._handlers:
             if match := pattern.fullmatch(header):
                 index = next((int(number) for number in match.groups() if number), self.indices[0])
                 if index not in self.indices:
                     raise ScpiError(-114)
-                return handler(Request(index, parameters, data))
+                return handler, index
         raise ScpiError(-113)

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from instruments.simulated.scpi import Twin
 
 _BLOCK = re.compile(rb"([^#]{0,64})#([1-9])")
+_HEADER_MODE = re.compile(r"HEAD(ER)?$|CHDR$")
+_POWER_QUERY = re.compile(r"MEAS(URE)?:POW(ER)?\?")
 _LEAST_BLOCK_BYTES = 1024
 TRICKLE_S = 0.01  # for each byte
 
@@ -65,7 +67,7 @@ class Wire:
             raise ConnectionError
         if strikes("dropped-link") or (data and strikes("dropped-block")):
             raise ConnectionError
-        if re.search(r"HEAD(ER)?$|CHDR$", name):
+        if _HEADER_MODE.search(name):
             twin.echoes_headers = False
         reply = twin.execute(header, parameters, data)
         if reply is None:
@@ -73,7 +75,7 @@ class Wire:
         twin.echoes_headers |= twin.has_header_mode and strikes("header-mode")
         if re.fullmatch(twin.preamble_query, name) and strikes("short-preamble"):
             return b"+0"
-        if re.fullmatch(r"MEAS(URE)?:POW(ER)?\?", name) and strikes("overload"):
+        if _POWER_QUERY.fullmatch(name) and strikes("overload"):
             return b"+9.9E+37"
         prefix = f":{name.rstrip('?')} ".encode() * (twin.echoes_headers and name[0] != "*")
         reply = reply.encode() if isinstance(reply, str) else reply
