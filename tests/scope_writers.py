@@ -5,6 +5,7 @@ volts = code * volts_per_code + offset_v. An .isf file has no segments.
 """
 
 import struct
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -97,7 +98,8 @@ def write_csv(path, codes, volts_per_code, offset_v, sample_rate_hz):
             f"Segment,TrigTime,TimeSinceSegment1\n{rows}{header}"
         )
     times = np.tile(np.arange(samples) / sample_rate_hz, segments)
-    np.savetxt(path, np.c_[times, volts.ravel()], "%.12e", ",", header=header, comments="")
+    lines = "%.12e,%.12e\n" * times.size % tuple(np.c_[times, volts.ravel()].ravel().tolist())
+    Path(path).write_text(f"{header}\n{lines}")
 
 
 def write_h5(path, codes, volts_per_code, offset_v, sample_rate_hz, dtype="<i2", **storage):

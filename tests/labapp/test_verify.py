@@ -1,3 +1,4 @@
+import functools
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -19,8 +20,10 @@ from calibration.theory import (
     verification,
 )
 from calibration.theory.checks import Measured, asymptote, bound, equality
+from labapp import deferred
 
 EQUATIONS = 28, 43, 57, 59, 60, 63, 78, 85, 87, 127, 131, 134, 135, 136, 155
+measure_figure3 = functools.cache(verification.measure_figure3)
 
 
 @pytest.fixture
@@ -144,7 +147,7 @@ def test_an_asymptote_must_be_approached_and_reached(values, passed):
 
 
 def test_the_figures_points_lie_on_its_curves():
-    figure = verification.measure_figure3(0)
+    figure = measure_figure3(0)
     for curve in figure.unit_gains + figure.unit_total + figure.spreading:
         assert len(curve.points) >= 5
         for snr_db, point in curve.points.items():
@@ -152,7 +155,9 @@ def test_the_figures_points_lie_on_its_curves():
             assert abs(point.value - predicted) < 4 * point.stderr
 
 
-def test_the_figure_is_saved_as_png_or_svg(cli, only):
+def test_the_figure_is_saved_as_png_or_svg(cli, only, monkeypatch):
+    assert deferred.measure_figure3 is verification.measure_figure3
+    monkeypatch.setattr(deferred, "measure_figure3", measure_figure3)
     only(pilot_trials.gain_estimates)
     assert cli("verify", "--figure", "three.PNG", "--json").json
     pixels = np.rint(imread("three.PNG", "png")[..., :3] * 255) @ [2**16, 2**8, 1]

@@ -1,5 +1,6 @@
 """Rates and live figures that do not promise more than the link gives."""
 
+import functools
 from pathlib import Path
 
 import h5py
@@ -108,14 +109,26 @@ def test_homodyne_has_no_finite_size_rate(tmp_path):
     assert not any("image band" in text for text in result.assumptions)
 
 
+@pytest.fixture(scope="module")
+def play(link, tmp_path_factory):
+    """Return a function that gives an unseeded waveform, and the records of so many plays of it."""
+    folder = tmp_path_factory.mktemp("played")
+    export = export_waveform(load_bench(), folder / "frame")
+    played, samples = folder / "played.sigmf-meta", np.fromfile(export.files[1], "<c8")
+    played.write_text(Path(export.files[0]).read_text())
+
+    @functools.lru_cache(maxsize=1)
+    def call(plays):
+        np.tile(samples, plays).tofile(played.with_suffix(".sigmf-data"))
+        return export, link.record(played, link.Link(loss_db=0.2, excess_noise=0.0, seed=3))
+
+    return call
+
+
 @pytest.mark.parametrize(("plays", "recorded"), [(1, 1.2), (3, 1.9), (3, 2.9)])
-def test_a_waveform_played_again_has_no_finite_size_rate(link, tmp_path, plays, recorded):
-    export = export_waveform(load_bench(), tmp_path / "frame")
+def test_a_waveform_played_again_has_no_finite_size_rate(play, tmp_path, plays, recorded):
+    export, records = play(plays)
     frame = Path(export.files[0])
-    played = tmp_path / "played.sigmf-meta"
-    played.write_text(frame.read_text())
-    np.tile(np.fromfile(export.files[1], "<c8"), plays).tofile(played.with_suffix(".sigmf-data"))
-    records = link.record(played, link.Link(loss_db=0.2, excess_noise=0.0, seed=3))
     files, length = [], export.duration_s * 2.5e9
     for name, volts in records.items():
         np.save(path := tmp_path / f"{name}.npy", volts[: int(recorded * length)])

@@ -33,10 +33,11 @@ def readings(rough_link, export, link):
 @pytest.fixture(scope="module")
 def load(rough_link, export, tmp_path_factory):
     folder, numbers = tmp_path_factory.mktemp("traces"), itertools.count()
+    faultless = rough_link.record(Path(export.files[0]), rough_link.Link(**LINK))
 
     def call(faults, settings=(), change=None, more_shots=(), measure=False):
         link = rough_link.Link(**LINK | faults)
-        records = rough_link.record(Path(export.files[0]), link)
+        records = rough_link.record(Path(export.files[0]), link) if faults else faultless
         files = {}
         for name, volts in (change or dict)(records).items():
             np.save(path := folder / f"{name}.npy", volts)
@@ -88,9 +89,15 @@ def test_compression_is_undone(load, clean, saturation, is_named):
     assert warned(result, "compress") == is_named
 
 
+@pytest.fixture(scope="module")
+def alone(load):
+    """The imperfections of a link that only compresses."""
+    return load({"saturation": 25}).imperfections
+
+
 @pytest.mark.parametrize("masking", [{"iq_skew_s": 1.5e-10}, {"second_order": 0.012}], ids=str)
-def test_an_image_or_a_square_term_does_not_mask_compression(load, masking):
-    found, alone = (load({"saturation": 25} | each).imperfections for each in (masking, {}))
+def test_an_image_or_a_square_term_does_not_mask_compression(load, alone, masking):
+    found = load({"saturation": 25} | masking).imperfections
     # tanh(x / L) has the cubic term -1 / (3 L^2), and the frame adds about 2.8 to the variance.
     assert alone.compression == pytest.approx(2.8 / 25**2, abs=3 * alone.compression_stderr)
     assert found.compression == pytest.approx(alone.compression, abs=1.2 * alone.compression_stderr)
@@ -106,8 +113,9 @@ def test_a_spur_beside_the_phase_tone_is_subtracted(load, clean, apart_hz, ampli
 @pytest.mark.parametrize("amplitude", [0.016, 0.04])
 def test_a_comb_in_the_shot_record_is_subtracted_or_widens_the_error(load, clean, amplitude):
     def comb(records):
-        turns = np.arange(records["shot"].size) / 250
-        lines = sum(np.cos(2 * np.pi * (n * turns % 1) + n**2) for n in range(30, 62))
+        turns = np.arange(250) / 250
+        period = sum(np.cos(2 * np.pi * (n * turns % 1) + n**2) for n in range(30, 62))
+        lines = period[np.arange(records["shot"].size) % period.size]
         return records | {"shot": records["shot"] + 5e-3 * amplitude * lines}
 
     result = load({}, change=comb)
