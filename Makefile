@@ -7,15 +7,17 @@ QT_LIBRARIES := libgl1 libglib2.0-0 libfontconfig1 libxext6 libx11-6 fonts-dejav
 HAS_QT := $(BIN)/python -c "import sys; from PyQt5 import QtGui as g; \
     a = g.QGuiApplication(['', '-platform', 'offscreen']); sys.exit(not g.QFontDatabase().families())"
 
-.PHONY: run test lint
+.PHONY: run test lint qt
 
 run: .venv/.app
 	$(BIN)/labapp run
 
-test: .venv/.dev
+qt: .venv/.dev
 	@$(HAS_QT) || { apt-get update -qq && apt-get install -y -qq $(QT_LIBRARIES); } || \
 	    echo "Without Qt its tests are skipped. On Debian or Ubuntu: sudo apt install $(QT_LIBRARIES)"
-	$(BIN)/pytest -n auto $$($(HAS_QT) 2>/dev/null || echo -p no:pytest-qt --ignore tests/labapp/test_dashboard.py)
+
+test: qt
+	$(BIN)/pytest -n auto --dist worksteal $$($(HAS_QT) 2>/dev/null || echo -p no:pytest-qt --ignore tests/labapp/test_dashboard.py)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -32,5 +34,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet $(PINS) -e '.[dev]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) $(PINS) -e '.[dev]'
 	touch $@ .venv/.app
