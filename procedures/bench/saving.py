@@ -252,7 +252,7 @@ class _Editor:
                     del tables[start + new_stop - new_start]
                     continue
                 if was is None:
-                    tables.insert(place, tomlkit.table())
+                    tables.insert(place, tomlkit.table().add(tomlkit.nl()))
                 for name, value in entry:
                     earlier = getattr(was, name, type(entry).model_fields[name].default)
                     if value != earlier:
