@@ -115,7 +115,7 @@ class Twin:
         self.lock = threading.RLock()
         self.errors: deque[str] = deque()
         self._handlers: list[tuple[re.Pattern[str], Callable[[Request], Any]]] = []
-        self._routes: dict[str, tuple[Callable[[Request], Any], int]] = {}  # by header, once found
+        self._by_header: dict[str, tuple[Callable[[Request], Any], int]] = {}
         self._values: dict[tuple[str, int], Any] = {}
         self._defaults: dict[str, Any] = {}
         # For each setting, a value that an earlier user may have left.
@@ -160,7 +160,7 @@ class Twin:
     def on(self, pattern: str, handler: Callable[[Request], Any]) -> None:
         """Serve a command. A later handler takes precedence, so that a model can override."""
         self._handlers.insert(0, (_compile(pattern), handler))
-        self._routes.clear()
+        self._by_header.clear()
 
     def setting(
         self, pattern: str, name: str, default: object, parse: Callable[[Request], object]
@@ -211,12 +211,12 @@ class Twin:
         return f"{reply:+.14E}" if isinstance(reply, float) else reply
 
     def _dispatch(self, header: str, parameters: Sequence[str], data: bytes) -> Any:
-        if header not in self._routes:
-            self._routes[header] = self._route(header)
-        handler, index = self._routes[header]
+        if header not in self._by_header:
+            self._by_header[header] = self._find_handler(header)
+        handler, index = self._by_header[header]
         return handler(Request(index, parameters, data))
 
-    def _route(self, header: str) -> tuple[Callable[[Request], Any], int]:
+    def _find_handler(self, header: str) -> tuple[Callable[[Request], Any], int]:
         for pattern, handler in self._handlers:
             if match := pattern.fullmatch(header):
                 index = next((int(number) for number in match.groups() if number), self.indices[0])
