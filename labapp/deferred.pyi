@@ -4,10 +4,12 @@ from importlib import metadata as metadata
 
 import numpy as numpy
 from rich.console import Console as Console
+from rich.live import Live as Live
 from rich.progress import BarColumn as BarColumn
 from rich.progress import Progress as Progress
 from rich.progress import TextColumn as TextColumn
 from rich.progress import TimeRemainingColumn as TimeRemainingColumn
+from rich.text import Text as Text
 
 from calibration.estimation.intensity_fit import POWER_ERROR as POWER_ERROR
 from calibration.jit import if_compiling as if_compiling
@@ -27,6 +29,8 @@ from labapp.optics_wording import intensity_settings as intensity_settings
 from labapp.optics_wording import lo_advice as lo_advice
 from labapp.own_procedures import named as named
 from labapp.report import report as report
+from labapp.report import write_report as write_report
+from labapp.sheets import alignment as alignment
 from labapp.wording import alarm_row as alarm_row
 from labapp.wording import finding_rows as finding_rows
 from labapp.wording import key_rate as key_rate
@@ -34,6 +38,7 @@ from labapp.wording import notice_rows as notice_rows
 from labapp.wording import status_line as status_line
 from labapp.wording import with_error as with_error
 from procedures.acquisition import simulation as simulation
+from procedures.alignment import Alignment as Alignment
 from procedures.analysis.detector_result import from_table as from_table
 from procedures.analysis.history import FrameRow as FrameRow
 from procedures.analysis.result import Subchannel as Subchannel
@@ -54,6 +59,8 @@ from procedures.detector import DetectorRun as DetectorRun
 from procedures.formats.files import check_new as check_new
 from procedures.formats.files import create as create
 from procedures.formats.files import fresh_name as fresh_name
+from procedures.formats.result_files import check_result_name as check_result_name
+from procedures.formats.result_files import write_result as write_result
 from procedures.monitoring import Monitor as Monitor
 from procedures.offline import recovery as recovery
 from procedures.offline.campaign.campaign import Campaign as Campaign

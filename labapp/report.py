@@ -1,26 +1,33 @@
 """One self-contained HTML page about a run, a sweep, a monitor or another procedure."""
 
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
 from labapp.charts.catalog import CHARTS
-from labapp.sheets import page
-from labapp.sheets.catalog import stored_sheet
+from labapp.sheets import monitor, page, sweep
+from labapp.sheets.catalog import folder_kind, stored_sheet
 from labapp.sheets.common import SIMULATED, setting_rows
 from labapp.wording import (
     instrument_rows,
     notice_rows,
+    polarisation_rows,
+    response_rows,
     result_rows,
+    spur_rows,
     subchannel_rows,
     systematic_rows,
     user_rows,
 )
 from procedures.analysis.history import View
-from procedures.bench.loading import Overrides, with_settings
+from procedures.analysis.result_table import csv_bytes
+from procedures.bench.loading import Overrides, parse_settings, with_settings
 from procedures.bench.model import Bench
 from procedures.capture.reader import Capture, open_capture
 from procedures.errors import InputError
 from procedures.formats.files import check_new, create, input_size
+from procedures.offline.monitor_folder import Moment, read_monitor
+from procedures.offline.sweep_folder import read_sweep
 from procedures.offline.viewing import view_of
 
 _ORIGINS = {"simulated": SIMULATED, "import": "Imported traces"}
@@ -44,11 +51,15 @@ def report(capture: Capture, view: View, bench: Bench) -> str:
         page.head(capture.path.name),
         page.table(row for row in about if row[1]),
         "<h2>Results</h2>",
-        page.table(result_rows(result)),
+        page.table([*result_rows(result), *response_rows(result)]),
         "<h2>Users</h2>" + page.table(user_rows(result), True) if len(result.users) > 1 else "",
         "<h2>Error budget</h2><p>The standard errors add in quadrature.</p>"
         + page.table(systematic_rows(result), True)
         if result.error_budget
+        else "",
+        "<h2>Spurs</h2>" + page.table(spur_rows(result), True) if result.spurs else "",
+        "<h2>Polarisation</h2>" + page.table(polarisation_rows(view.adjustments), True)
+        if view.adjustments
         else "",
         "<h2>Warnings</h2>",
         *(page.warnings(warnings) or ["<p>None.</p>"]),
@@ -84,6 +95,34 @@ def _write(path: Path, text: str) -> None:
         target.write(text.encode(errors="replace"))
 
 
+def _folder_report(
+    folder: Path, output: Path, settings: Overrides, progress: Callable[[float], None]
+) -> list[Path]:
+    """If anything fails, none of the files is left."""
+    stem = output.stem if output.suffix.lower() in (".html", ".htm") else output.name
+    curves, theory = (output.with_name(f"{stem}-{name}.csv") for name in ("curves", "theory"))
+    kind, name, paths = folder_kind(folder), folder.resolve().name, [output, curves]
+    with contextlib.ExitStack() as files:
+        table = files.enter_context(create(curves))
+        if kind == "sweep":
+            check_new(theory)
+            view = read_sweep(folder, settings, progress)
+            sheet = sweep.sweep_sheet(view)
+            table.write(sweep.points_csv(view))
+            if expected := sweep.theory_csv(view):
+                files.enter_context(create(theory)).write(expected)
+                paths.append(theory)
+        else:
+            start = table.write(csv_bytes(monitor.COLUMNS, ()))
+
+            def add_row(moment: Moment) -> None:
+                table.write(csv_bytes(monitor.COLUMNS, [monitor.csv_row(moment)])[start:])
+
+            sheet = monitor.monitor_sheet(read_monitor(folder, settings, progress, add_row), name)
+        _write(output, page.sheet_page(sheet, name, parse_settings(settings)))
+    return paths
+
+
 def write_report(
     source: Path,
     output: Path | None = None,
@@ -96,7 +135,9 @@ def write_report(
     """
     output = _page_path(source, output)
     check_new(output)
-    if source.is_dir() or source.suffix.lower() in (".json", ".csv"):
+    if source.is_dir():
+        return _folder_report(source, output, settings, progress)
+    if source.suffix.lower() in (".json", ".csv"):
         _write(output, page.sheet_page(stored_sheet(source, settings, progress), source.name))
         return [output]
     with open_capture(source) as capture:

@@ -8,10 +8,12 @@ from procedures.analysis.alarms import ranges
 from procedures.analysis.result import Alarm, CodewordSummary, Result, Subchannel, Systematic
 
 if TYPE_CHECKING:
+    from procedures.analysis.history import Adjusted
     from procedures.checking import Finding
 
 NOT_MEASURED, NOT_RESOLVED = "not measured", "not resolved"
 _SMALL_TERM = 0.05
+_SHOWN_SPURS = 4
 _DOUBTS = {
     "statistics": "statistics",
     "power_meter": "power meter",
@@ -112,16 +114,21 @@ def user_rows(result: Result) -> Sequence[tuple[str, ...]]:
     ]
 
 
+def budget_terms(result: Result) -> list[Systematic]:
+    """Return the statistical error, and after it each doubt."""
+    budget = result.error_budget
+    assert budget is not None
+    errors = budget.statistical_transmittance, budget.statistical_excess_noise
+    return [Systematic("statistics", *errors), *result.systematics]
+
+
 def error_rows(result: Result) -> list[tuple[str, str]]:
     """Return the error budget: the terms that matter, the largest first, and what limits xi."""
     if (budget := result.error_budget) is None:
         return []
-    counting = Systematic(
-        "statistics", budget.statistical_transmittance, budget.statistical_excess_noise
-    )
     rows = []
     for title, column in (("Error of T", "transmittance"), ("Error of xi", "excess_noise")):
-        terms = [(getattr(each, column), each.name) for each in (counting, *result.systematics)]
+        terms = [(getattr(each, column), each.name) for each in budget_terms(result)]
         if math.isfinite(terms[0][0]):
             least = _SMALL_TERM * max(terms)[0]
             shown = [f"{_DOUBTS[n]} {e:.2g}" for e, n in sorted(terms, reverse=True) if e > least]
@@ -183,6 +190,10 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
     if why := secrecy(result):
         rows.append(("Symbols", why))
     rows += error_rows(result)
+    if result.spurs:
+        listed = [f"{mhz} MHz, {done}" for mhz, _, done in spur_rows(result)[1:]]
+        more = [f"{len(listed) - _SHOWN_SPURS} more"] * (len(listed) > _SHOWN_SPURS)
+        rows.append(("Spurs", "; ".join([*listed[:_SHOWN_SPURS], *more])))
     if budget := result.noise_budget:
         rows.append(
             (
@@ -237,6 +248,45 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
             )
         )
     return rows
+
+
+def response_rows(result: Result) -> list[tuple[str, str]]:
+    power = [sub.transmitter_response for sub in result.subchannels]
+    if not (power and all(value > 0 for value in power)):
+        return []
+    error = max(s.transmitter_response_stderr / s.transmitter_response for s in result.subchannels)
+    spread_db = 10 * math.log10(max(power) / min(power))
+    return [
+        ("Transmitter", f"its response spans {spread_db:.2f} dB, known to {error:.2%} or better")
+    ]
+
+
+def spur_rows(result: Result) -> Sequence[tuple[str, ...]]:
+    """Return a table of the spurs, with its header."""
+    return [("MHz on the scope", "Amplitude", "What was done")] + [
+        (
+            f"{spur.frequency_hz / 1e6:.2f}",
+            f"{spur.amplitude_v * 1e3:.3g} mV" if spur.subtracted else NOT_MEASURED,
+            f"subtracted from {spur.records} record{'s' * (spur.records != 1)}"
+            if spur.subtracted
+            else f"sub-channels {ranges(spur.subchannels)} set aside",
+        )
+        for spur in result.spurs
+    ]
+
+
+def polarisation_rows(adjustments: Iterable["Adjusted"]) -> Sequence[tuple[str, ...]]:
+    """Return a table of the polarisation's adjustments, with its header."""
+    return [("Before record", "Rise of the tone", "Axes, from 0 to 1")] + [
+        (
+            str(each.record),
+            f"{each.gain_db:+z.2f} dB"
+            if math.isfinite(each.gain_db)
+            else "no tone before or after",
+            ", ".join(f"{axis:.3f}" for axis in each.position) or "by hand",
+        )
+        for each in adjustments
+    ]
 
 
 def alarm_row(alarm: Alarm, result: Result) -> tuple[str, str]:

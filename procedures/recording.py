@@ -20,7 +20,7 @@ from procedures.acquisition.steps import Steps
 from procedures.acquisition.transmitter_response import calibrate_transmitter
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
-from procedures.analysis.history import History
+from procedures.analysis.history import Adjusted, History
 from procedures.analysis.key import allocation
 from procedures.analysis.result import Result
 from procedures.analysis.summary import summarise
@@ -164,7 +164,11 @@ class RecordingProcedure(BenchProcedure):
         if self._polarisation:
             stage, self._has_faded = self.stage, False
             self.report("Adjusting the polarisation")
-            self.log("polarisation", **vars(self._polarisation.adjust(not self._has_lock)))
+            found = vars(self._polarisation.adjust(not self._has_lock))
+            self.log("polarisation", **found)
+            if self.history:
+                record = self.analysis.counts.records
+                self.history.adjustments.append(Adjusted.of(found | {"record": record}))
             self.report(stage)
 
     def _before_frame(self) -> None:
@@ -200,8 +204,11 @@ class RecordingProcedure(BenchProcedure):
             self.log("attenuator", **calibrate_attenuator(steps))
         self.report("Setting V_A")
         self.log("modulation", **vars(calibrate_transmitter(steps)))
-        if is_first or not self.bench.polarisation.is_manual:
+        steps.guard_level()
+        if self._polarisation and (is_first or not self.bench.polarisation.is_manual):
             self._adjust_polarisation()
+            if self._bias and steps.rig.bias is None:  # Bob may have seen too little of the dither
+                self.log("bias", **vars(self._bias.measure()))
         if is_first and self.bench.detector.intensity_noise is None:
             self.report("The LO's intensity noise")
             if found := measure_lo_noise(steps, self.analysis, self._find_beat):

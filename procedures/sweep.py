@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from procedures.analysis.result import Result
 from procedures.analysis.result_table import SUMMARY_COLUMNS, Row, csv_bytes, summary_row
 from procedures.base import perform
 from procedures.bench.limits import check_bench
-from procedures.bench.loading import MIGRATED_KEYS, all_keys, stored_bench, with_settings
+from procedures.bench.loading import all_keys, stored_bench, with_settings
 from procedures.bench.model import Bench
 from procedures.bench.sweep_values import check_count
 from procedures.bench.users import codebooks_of
@@ -23,8 +24,17 @@ from procedures.formats.files import check_new
 from procedures.formats.json_values import plain
 from procedures.formats.state_files import free_name, read_manifest, replace, replace_table
 from procedures.offline.reprocessing import reprocess
-
-_FORMAT = "labapp sweep 1"
+from procedures.offline.sweep_folder import (
+    FORMAT,
+    MANIFEST,
+    TABLE,
+    SweepView,
+    SweptPoint,
+    captures_of,
+    comparable,
+    flat,
+    recorded_at,
+)
 
 
 @dataclass(frozen=True)
@@ -53,11 +63,13 @@ class Sweep:
     ) -> None:
         check_count(len(values))
         self.key, self.folder, self.seed = key.strip().lower(), folder, seed
-        self.table, self._manifest = folder / "sweep.csv", folder / "sweep.json"
+        self.table, self._manifest = folder / TABLE, folder / MANIFEST
         self.points = [self._point(bench, n, value) for n, value in enumerate(values, 1)]
         self.columns = ("point", self.key, *SUMMARY_COLUMNS, "error")
         self.rows: list[Row] = [self._row(point, {"status": "waiting"}) for point in self.points]
         self._table_crc: object = None
+        waiting = tuple(SweptPoint(p.number, p.value, p.bench) for p in self.points)
+        self.view = SweepView(self.key, waiting)  # replaced as a whole, for a display's thread
 
     def _point(self, bench: Bench, number: int, value: object) -> Point:
         label = f"{self.key} = {str(value)[:60]}"
@@ -74,7 +86,7 @@ class Sweep:
         # As a run does, so that the point's bench is the one in its capture.
         if seed is not None and bench.is_simulated and bench.simulation.seed is None:
             bench = with_settings(bench, {"simulation.seed": seed})
-        return Point(number, _settings(bench)[self.key], label, bench, seed)
+        return Point(number, flat(bench)[self.key], label, bench, seed)
 
     def _row(self, point: Point, values: Row) -> Row:
         return dict.fromkeys(self.columns) | {"point": point.number, self.key: point.value} | values
@@ -103,7 +115,7 @@ class Sweep:
 
     def _identity(self) -> dict[str, Any]:
         values = [point.value for point in self.points]
-        return {"format": _FORMAT, "key": self.key, "values": values, "seed": self.seed}
+        return {"format": FORMAT, "key": self.key, "values": values, "seed": self.seed}
 
     def _write_manifest(self) -> None:
         rest = {
@@ -113,11 +125,11 @@ class Sweep:
         replace(self._manifest, json.dumps(self._identity() | rest, indent=1).encode())
 
     def _checked_manifest(self) -> dict[str, Any]:
-        stored = read_manifest(self._manifest, _FORMAT, "choose another folder")
-        then = stored | _settings(stored_bench(stored.get("bench"), self._manifest))
-        now = self._identity() | _settings(self.points[0].bench)
+        stored = read_manifest(self._manifest, FORMAT, "choose another folder")
+        then = stored | flat(stored_bench(stored.get("bench"), self._manifest))
+        now = self._identity() | flat(self.points[0].bench)
         is_first_release = "corrections" not in stored["bench"].get("receiver", ())
-        for name, value in _comparable(now, is_first_release).items():
+        for name, value in comparable(now, is_first_release).items():
             if then.get(name) != value:
                 raise InputError(
                     f"{self.folder} holds another sweep, with {name} = {str(then.get(name))[:200]} "
@@ -127,23 +139,32 @@ class Sweep:
 
     def _take_up(self, point: Point) -> None:
         """Analyse the point's latest capture that is whole. The others stay as they are."""
-        paths = self.folder.glob(f"point-{point.number:04}*.h5")
-        for path in sorted(paths, key=lambda path: (len(path.name), path.name), reverse=True):
+        for path in captures_of(self.folder, point.number):
             with contextlib.suppress(InputError):
                 with open_capture(path) as capture:
                     then, now = (
-                        _comparable(_settings(bench), capture.format_version == 1)
+                        comparable(flat(bench), capture.format_version == 1)
                         for bench in (capture.setup.bench, point.bench)
                     )
                     whole = capture.status == "finished" and then == now
+                    measured = recorded_at(capture.created_utc)
                 if whole and (result := reprocess(path)).measured:
                     self._enter(point, summary_row(result), path)
+                    self._show(point, result, measured)
                     return
 
     def _enter(self, point: Point, values: Row, capture: Path | None) -> None:
         self.rows[point.number - 1] = self._row(
             point, values | {"capture": capture and capture.name}
         )
+
+    def _show(self, point: Point, result: Result | None, measured: datetime | None) -> None:
+        row = self.rows[point.number - 1]
+        state = str(row["status"]), str(row["error"] or "")
+        shown = SweptPoint(point.number, point.value, point.bench, *state)
+        if result is not None and shown.status == "finished":
+            shown = shown.finished(result, measured)
+        self.view = self.view.with_point(shown)
 
     def procedure(self, point: Point) -> CalibrationRun:
         """Return the point's run, into a capture whose name is not taken."""
@@ -158,6 +179,7 @@ class Sweep:
         elif run.outcome == "finished" and result is not None:
             values = summary_row(result) if result.measured else _unusable(result)
         self._enter(point, values, run.output if run.capture else None)
+        self._show(point, result, datetime.now(UTC))
         # A spreadsheet may hold the table open. That must stop no sweep, and hide no failure.
         with contextlib.suppress(RunError):
             self.write_table()
@@ -191,16 +213,6 @@ def _unusable(result: Result) -> Row:
     reasons = dict.fromkeys(rejection.reason for rejection in result.rejections)
     cause = "; ".join(list(reasons)[:3]) or "no signal stands out of the noise"
     return {"status": "failed", "error": f"There is no usable data frame: {cause}."}
-
-
-def _comparable(settings: dict[str, Any], is_first_release: bool) -> dict[str, Any]:
-    """A sweep of the first release goes on, though it lacked some of today's keys."""
-    return {k: v for k, v in settings.items() if not (is_first_release and k in MIGRATED_KEYS)}
-
-
-def _settings(bench: Bench) -> dict[str, object]:
-    tables = bench.model_dump(mode="json")
-    return {f"{name}.{key}": v for name, table in tables.items() for key, v in table.items()}
 
 
 def sweep(

@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from labapp.charts.model import BLUE, GREEN, ORANGE, RED, Chart, Image, Series, measured, vertical
+from labapp.wording import NOT_RESOLVED
 from procedures.analysis.history import View
 from procedures.analysis.result import Result
 
 FREQUENCY = "Sub-channel frequency (MHz)"
+_KEY_RATE = "Key rate (kbit/s)"
 _WAITING = Chart("No frame has locked yet")
 
 
@@ -63,20 +65,37 @@ def phase(view: View) -> Chart:
     return _across(view, "Phase of the gain, about its mean", "Phase (rad)", read)
 
 
+def response(view: View) -> Chart:
+    title = "Transmitter's response, from the power meter"
+    return _across(view, title, "Power over that asked for", _columns("transmitter_response"))
+
+
 def excess_noise(view: View) -> Chart:
     title = "Excess noise at the channel input"
     return _across(view, title, "Excess noise (SNU)", _columns("excess_noise"))
 
 
+def _resolved_kbps(result: Result) -> tuple[np.ndarray, None]:
+    """A user's rate may be unresolved though the sum is not, and so may that of another run."""
+    rates = result.column("key_rate_bps") / 1e3
+    unresolved = [user.name for user in result.users if user.key_rate_low_bps == 0]
+    hidden = np.isin(result.column("user"), unresolved) | (result.key_rate_low_bps == 0)
+    return np.where(hidden, np.nan, rates), None
+
+
 def key_rate(view: View) -> Chart:
     if view.result is None or not np.isfinite(view.result.key_rate_bps):
         return Chart("A key rate needs frames of Gaussian data, and a dark record")
+    if view.result.key_rate_low_bps == 0:
+        x = view.result.column("frequency_hz")[view.result.column("selected")] / 1e6
+        crosses = Series(NOT_RESOLVED, x, np.zeros(x.size), RED, "crosses")
+        return Chart(f"The key rate is {NOT_RESOLVED} from 0", FREQUENCY, _KEY_RATE, (crosses,))
     x, finite = view.result.column("frequency_hz") / 1e6, view.result.column("finite_key_rate_bps")
     return _across(
         view,
-        "Key rate of each sub-channel",
-        "Key rate (kbit/s)",
-        lambda result: (result.column("key_rate_bps") / 1e3, None),
+        "Key rate of each sub-channel" + ", a projection" * bool(view.result.no_finite_key_reason),
+        _KEY_RATE,
+        _resolved_kbps,
         Series("finite size", x, finite / 1e3, GREEN),
     )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from labapp.charts import band, course, frame, rows
+from labapp.charts import band, course, doubts, frame, rows
 from labapp.charts.model import Chart
 from procedures.analysis.history import View
 
@@ -12,6 +12,8 @@ GROUPS: tuple[dict[str, Callable[[View], Chart]], ...] = (
         "ADC": frame.adc,
         "Laser phase": frame.tracked_phase,
         "Beat": course.beat,
+        "Response": band.response,
+        "Polarisation": doubts.polarisation,
     },
     {
         "Gain": band.gain,
@@ -31,6 +33,7 @@ GROUPS: tuple[dict[str, Callable[[View], Chart]], ...] = (
         "Phase space": frame.phase_space,
         "Alice-Bob": frame.alice_bob,
         "Statistic": course.statistic,
+        "Budget": doubts.error_budget,
         "Errors": course.codeword_errors,
     },
 )

@@ -4,6 +4,7 @@ import numpy as np
 
 from calibration.theory.tally import STATISTIC_EDGES
 from labapp.charts.model import BLUE, GREEN, ORANGE, RED, Chart, Series, measured, vertical
+from labapp.charts.rates import rate_series
 from procedures.analysis.history import FrameRow, View
 
 _NO_CODEWORDS = Chart("No codewords: set detection.mode to collective")
@@ -43,9 +44,19 @@ def excess_noise(view: View) -> Chart:
 
 
 def key_rate(view: View) -> Chart:
-    return _history(
-        view, "Key rate so far", "Key rate (Mbit/s)", "key_rate_bps_so_far", 1e-6, pilots=False
+    names = "key_rate_bps_so_far", "key_rate_bps_stderr_so_far", "key_rate_low_bps_so_far"
+    rows = [row for row in view.rows if row.kind != "pilot"]
+    time_s, record, *rates = (
+        np.array([getattr(row, name) for row in rows], float)
+        for name in ("time_s", "record", *names)
     )
+    x, x_label = (time_s, "Time (s)") if time_s.any() else (record, "Record")
+    name = "projection only" if view.result and view.result.no_finite_key_reason else "asymptotic"
+    if not (series := rate_series(name, x, *(values / 1e6 for values in rates))):
+        return Chart("Key rate so far: not measured yet")
+    if (lost := np.array([bool(row.rejection) for row in rows])).any():
+        series.append(Series("rejected", x[lost], np.zeros(lost.sum()), ORANGE, "crosses"))
+    return Chart("Key rate so far", x_label, "Key rate (Mbit/s)", tuple(series))
 
 
 def beat(view: View) -> Chart:

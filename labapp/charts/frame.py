@@ -9,6 +9,7 @@ from procedures.analysis.history import View
 from procedures.analysis.record_view import Symbols
 
 _DENSITY_BINS = 41
+_MARK_DB = 2.0
 _NO_UNIT = Chart("Bob's values need a dark record for their unit")
 
 
@@ -25,7 +26,19 @@ def spectrum(view: View) -> Chart:
     )
     if not series:
         return Chart("No record yet")
-    return Chart("Spectrum", "Frequency on the scope (MHz)", "dB V²/Hz", series)
+    marks = _spur_marks(view, series)
+    return Chart("Spectrum", "Frequency on the scope (MHz)", "dB V²/Hz", (*series, *marks))
+
+
+def _spur_marks(view: View, curves: tuple[Series, ...]) -> list[Series]:
+    """A cross stands a little above each spur, in whichever curve shows it most."""
+    marks, spurs = [], view.result.spurs if view.result else ()
+    for name, is_gone, colour in (("spur, subtracted", True, GREEN), ("spur", False, RED)):
+        x = np.array([spur.frequency_hz / 1e6 for spur in spurs if spur.subtracted == is_gone])
+        if x.size:
+            tops = [c.y[np.abs(c.x - x[:, None]).argmin(axis=1)] for c in curves]
+            marks.append(Series(name, x, np.max(tops, axis=0) + _MARK_DB, colour, "crosses"))
+    return marks
 
 
 def adc(view: View) -> Chart:

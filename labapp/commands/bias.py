@@ -1,15 +1,31 @@
 """The command that biases the IQ modulator."""
 
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
 from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Seed, Settings
+from labapp.commands.saving import perform_and_name
 
 
 def bias(
-    bench: BenchFile = None, settings: Settings = None, seed: Seed = None, as_json: Json = False
+    bench: BenchFile = None,
+    settings: Settings = None,
+    seed: Seed = None,
+    as_json: Json = False,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE.json", help="The result file; else named by time."
+        ),
+    ] = None,
 ) -> None:
     """Find the modulator's bias points, and measure its carrier and image suppression."""
-    procedure = deferred.BiasRun(deferred.load_bench(bench, settings or ()), seed)
-    console.perform_with_progress(procedure)
+    output = output or deferred.fresh_name("bias", ".json")
+    procedure = deferred.BiasRun(deferred.load_bench(bench, settings or ()), seed, output)
+    perform_and_name(procedure, output)
     result = procedure.result
     assert result is not None
     if as_json:

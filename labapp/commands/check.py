@@ -7,6 +7,7 @@ import typer
 
 from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Settings
+from labapp.commands.saving import perform_and_name
 from procedures.errors import InputError, RunError
 
 
@@ -17,15 +18,21 @@ def check(
         Path | None, typer.Option(metavar="FILE.log", help="Add all instrument traffic to a file.")
     ] = None,
     as_json: Json = False,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE.json", help="Keep the findings in a result file."
+        ),
+    ] = None,
 ) -> None:
     """Test each connection, the settings of a run and the trigger, with light and bias off."""
     if log and log.suffix != ".log":
         raise InputError(f"--log takes a name that ends in .log, such as visa.log, and not {log}.")
     logged = [f"visa.log_file={log}"] if log else []
-    procedure = deferred.CheckRun(deferred.load_bench(bench, [*(settings or ()), *logged]))
+    procedure = deferred.CheckRun(deferred.load_bench(bench, [*(settings or ()), *logged]), output)
     findings = list(procedure.findings.values())
     try:
-        console.perform_with_progress(procedure)
+        perform_and_name(procedure, output)
     except RunError:
         if not procedure.unsafe:
             raise

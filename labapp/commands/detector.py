@@ -8,6 +8,7 @@ import typer
 
 from labapp import console, deferred
 from labapp.commands.options import BenchFile, Channels, Json, SampleRate, Seed, Settings
+from labapp.commands.saving import name_file, perform_and_name
 from procedures.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -51,6 +52,15 @@ def detector(
     ] = None,
     channel: Channels = None,
     sample_rate: SampleRate = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE.json",
+            help="The result file; on a bench, else named by time.",
+        ),
+    ] = None,
 ) -> None:
     """Find the detector's linear range, clearance and intensity noise."""
     power_error = _power_error(lo_power_error)
@@ -65,6 +75,9 @@ def detector(
             "Saved data step no laser; leave out --min-dbm, --max-dbm, --powers and --seed."
         )
     loaded = deferred.load_bench(bench, settings or ())
+    is_saved_data = has_traces or table is not None
+    if output is not None:
+        deferred.check_result_name(output)
     if has_traces:
         powers_w = [deferred.parse_lo_power(text) for text in lo_power or ()]
         files = dark or (), shot or ()
@@ -76,12 +89,16 @@ def detector(
         result = deferred.from_table(table, loaded, power_error)
     else:
         count = {} if powers is None else {"powers": powers}
+        output = output or deferred.fresh_name("detector", ".json")
         procedure = deferred.DetectorRun(
-            loaded, seed, min_dbm, max_dbm, **count, power_error=power_error
+            loaded, seed, min_dbm, max_dbm, **count, power_error=power_error, output=output
         )
-        console.perform_with_progress(procedure)
+        perform_and_name(procedure, output)
         assert procedure.result is not None
         result = procedure.result
+    if is_saved_data and output is not None:
+        deferred.write_result(output, "detector", loaded.model_dump(mode="json"), result)
+        name_file(output)
     if as_json:
         console.print_json(result)
     else:

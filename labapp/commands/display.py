@@ -8,7 +8,6 @@ import typer
 
 from labapp import console, deferred
 from labapp.commands.options import BenchFile, Json, Settings
-from procedures.errors import InputError
 
 if TYPE_CHECKING:
     from procedures.analysis.history import View
@@ -19,7 +18,10 @@ CaptureFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="A capture.
 
 def gui(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE.h5]", help="A capture to show.")
+        Path | None,
+        typer.Argument(
+            metavar="[FILE]", help="A capture, a result file, or a sweep's or monitor's folder."
+        ),
     ] = None,
     bench: BenchFile = None,
     settings: Settings = None,
@@ -39,33 +41,29 @@ def _analysed(capture: "Capture", settings: list[str] | None) -> "View":
 
 
 def report(
-    file: CaptureFile,
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A capture, a sweep's or a monitor's folder, a result file or a procedure's CSV.",
+        ),
+    ],
     output: Annotated[
         Path | None,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE.html",
-            help="The page, or its folder; else beside the capture.",
+            help="The page, or its folder; else beside the source.",
         ),
     ] = None,
     settings: Settings = None,
     as_json: Json = False,
 ) -> None:
     """Write one self-contained HTML page for the lab book."""
-    with deferred.open_capture(file) as capture:
-        output = output or file.with_suffix(".html")
-        output = output / f"{file.stem}.html" if output.is_dir() else output
-        if output.suffix[1:].isalpha() and output.suffix.lower() not in (".html", ".htm"):
-            raise InputError(f"The report is HTML, so {output} must end in .html.")
-        deferred.check_new(output)
-        view = _analysed(capture, settings)
-        text = deferred.report(
-            capture, view, deferred.with_settings(capture.setup.bench, settings or ())
-        )
-    with deferred.create(output) as target:
-        target.write(text.encode(errors="replace"))
-    console.print_written([output], as_json)
+    with console.progress(f"Analysing {file.name}") as advance:
+        paths = deferred.write_report(file, output, settings or (), advance)
+    console.print_written(paths, as_json)
 
 
 def export(

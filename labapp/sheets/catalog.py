@@ -1,25 +1,33 @@
 """The sheet of a procedure while it runs, and of whatever it has left on the disk."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 from weakref import WeakKeyDictionary
 
+from labapp.sheets.alignment import stored_alignment
 from labapp.sheets.bias import bias_sheet
 from labapp.sheets.check import check_sheet
 from labapp.sheets.detector import detector_sheet
 from labapp.sheets.model import Sheet
+from labapp.sheets.monitor import monitor_sheet
 from labapp.sheets.own_table import table_sheet
+from labapp.sheets.sweep import sweep_sheet
 from procedures.bench.loading import Overrides
 from procedures.bias import BiasRun
 from procedures.checking import CheckRun
 from procedures.detector import DetectorRun
 from procedures.errors import InputError
 from procedures.formats.result_files import StoredResult, damaged, read_result
+from procedures.offline.monitor_folder import monitor_files, read_monitor
+from procedures.offline.sweep_folder import MANIFEST, read_sweep
+from procedures.sweep import Sweep
 
 State = TypeVar("State")
 # By a result file's `kind`.
 SHEETS: dict[str, Callable[[StoredResult], Sheet]] = {
+    "alignment": stored_alignment,
     "bias": bias_sheet,
     "check": check_sheet,
     "detector": detector_sheet,
@@ -38,7 +46,25 @@ def live_sheet(source: object) -> Sheet | None:
     if isinstance(source, BiasRun | CheckRun | DetectorRun):
         latest = source.found.latest
         return _cached(source, latest, SHEETS[latest.kind])
+    if isinstance(source, Sweep):
+        return _cached(source, source.view, sweep_sheet)
     return None
+
+
+def folder_kind(folder: Path) -> Literal["sweep", "monitor"]:
+    if os.path.lexists(folder / MANIFEST):
+        return "sweep"
+    if monitor_files(folder):
+        return "monitor"
+    raise InputError(
+        f"{folder} is neither a sweep's folder, which holds {MANIFEST}, nor a monitor's, which "
+        "holds monitor-00001.h5 and its like. Give such a folder, or one file."
+    )
+
+
+def is_sheet(path: Path) -> bool:
+    """Return whether a path is for `stored_sheet`, and so is no capture."""
+    return path.is_dir() or path.suffix.lower() in (".json", ".csv")
 
 
 def _result_sheet(path: Path) -> Sheet:
@@ -64,6 +90,10 @@ def stored_sheet(
     `settings` change the analysis of a folder's captures. `progress` may raise to stop.
     """
     path = Path(path)
+    if path.is_dir():
+        if folder_kind(path) == "sweep":
+            return sweep_sheet(read_sweep(path, settings, progress))
+        return monitor_sheet(read_monitor(path, settings, progress), path.resolve().name)
     if settings:
         raise InputError(f"{path} holds no samples to analyse again, so leave out --set.")
     return table_sheet(path) if path.suffix.lower() == ".csv" else _result_sheet(path)

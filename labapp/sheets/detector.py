@@ -132,6 +132,26 @@ def _spurs(result: DetectorResult) -> Rows:
     ]
 
 
+def _traces_sheet(result: DetectorResult) -> Sheet:
+    """Saved traces have too few powers to judge a linear range."""
+    readings = [
+        Reading(found.channel or number, power_w, noise)
+        for number, found in enumerate(result.detectors, 1)
+        for power_w, noise in [
+            (0.0, found.dark_noise),
+            *((p.lo_power_w, p.noise) for p in found.points),
+        ]
+    ]
+    noise = with_error(result.intensity_noise, result.intensity_noise_stderr)
+    return Sheet(
+        "Detector",
+        figures=[Figure("Intensity noise", noise)],
+        rows=lo_advice(result),
+        charts={"Noise": _readings_chart(readings)},
+        tables={"Spurs": spurs} if len(spurs := _spurs(result)) > 1 else {},
+    )
+
+
 def detector_sheet(stored: StoredResult) -> Sheet:
     if "detectors" not in stored.result:
         readings = typed(list[Reading], stored.result.get("readings", []))
@@ -143,6 +163,8 @@ def detector_sheet(stored: StoredResult) -> Sheet:
         )
         return completed(sheet, stored)
     result: DetectorResult = typed(DetectorResult, stored.result)
+    if result.origin == "traces":
+        return completed(_traces_sheet(result), stored)
     count, unit = len(result.detectors), result.noise_unit
     rows = [
         (_named(name, found.channel, count), text.replace(" in --json", " in the table"))

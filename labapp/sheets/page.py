@@ -1,7 +1,7 @@
 """The parts of a self-contained HTML page, and the page of a sheet. All text is escaped here."""
 
 import base64
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 from labapp.charts.model import Chart
@@ -68,11 +68,13 @@ def _tile(figure: Figure) -> str:
     )
 
 
-def sheet_page(sheet: Sheet, source_name: str) -> str:
+def sheet_page(sheet: Sheet, source_name: str, changed: Mapping[str, object] | None = None) -> str:
+    """`changed` are the settings with which the captures were analysed again."""
     when = f", measured {sheet.measured:%Y-%m-%d %H:%M:%S %Z}" if sheet.measured else ""
     parts = [
         head(sheet.title),
         f"<p>{text(source_name + when)}</p>",
+        *(f"<p>Analysed with {text(key)} = {text(v)}</p>" for key, v in (changed or {}).items()),
         f'<div class="tiles">{"".join(map(_tile, sheet.figures))}</div>',
         *warnings(sheet.warnings),
         *images(sheet.charts.values()),

@@ -114,9 +114,15 @@ class BiasKeeper:
         if self._v_pi is not None:
             hold_bias(steps, self._v_pi)
         self._held_s, self._pause_s = steps.rig.clock(), 0.0
+        return self.measure(confirmed)
+
+    def measure(self, confirmed: bool | None = None) -> Bias:
+        """Measure the leaks at the present bias. V_A must have been set."""
+        steps, bias = self._steps, self._steps.rig.bias
+        confirmed = self._choose_sideband() if confirmed is None else confirmed
         self._suppression = measure_suppression(steps)
         dither = measure_dither(steps) if bias is None else None
-        image_ratio = self._suppression.image_ratio() + (dither.image if dither else 0.0)
+        image_ratio = self._suppression.image_ratio() + (dither.most_image if dither else 0.0)
         steps.alice.image_ratio, steps.alice.gain_ratio = image_ratio, self._suppression.gain_ratio
         return Bias(
             None if bias is None else tuple(bias.volts().tolist()),

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,6 +35,28 @@ class FrameRow(NamedTuple):
     clock_ppm: float = math.nan
     linewidth_hz: float = math.nan
     phase_error_rad: float = math.nan
+    key_rate_bps_stderr_so_far: float = math.nan
+    key_rate_low_bps_so_far: float = math.nan  # 0 while the rate is not resolved
+    finite_key_rate_bps_so_far: float = math.nan
+
+
+class Adjusted(NamedTuple):
+    """One adjustment of the polarisation."""
+
+    record: int  # the next one after it
+    gain_db: float  # NaN if the tone did not show before or after
+    position: tuple[float, ...]  # of each axis, from 0 to 1; none for hands
+
+    @classmethod
+    def of(cls, event: Mapping[str, object]) -> "Adjusted":
+        """Read a capture's `polarisation` event. A file may hold anything there."""
+        record, gain_db, axes = (event.get(name) for name in cls._fields)
+        axes = axes if isinstance(axes, list | tuple) else ()
+        return cls(
+            record if isinstance(record, int) else 0,
+            gain_db if isinstance(gain_db, int | float) else math.nan,
+            tuple(axis for axis in axes if isinstance(axis, int | float)),
+        )
 
 
 class Table(NamedTuple):
@@ -58,6 +81,29 @@ class View:
     subchannel: int = 0
     table: Table | None = None
     column: str = ""  # of the table, to be plotted
+    adjustments: tuple[Adjusted, ...] = ()
+
+
+def frame_row(
+    analysis: Analysis, record: Record, rejection: str, is_recent: bool
+) -> tuple[FrameRow, np.ndarray, Result | None]:
+    """Return the row of the frame just analysed, each sub-channel's T, and the result so far."""
+    row = FrameRow(analysis.counts.records - 1, record.kind.name.lower(), record.time_s, rejection)
+    if rejection or (frame := analysis.latest) is None or not (ratios := analysis.estimates.latest):
+        return row, np.full(analysis.setup.plan.subcarriers, np.nan), None
+    span = analysis.estimates.recent()
+    ratios, so_far = span.spoilt.set_aside(ratios), summarise(analysis, is_recent)
+    used = ratios.symbols > 0
+    row = row._replace(
+        **channel_values(span.estimate(ratios.pooled(used))),
+        subchannels=int(used.sum()),
+        key_rate_bps_so_far=so_far.key_rate_bps,
+        key_rate_bps_stderr_so_far=so_far.key_rate_bps_stderr,
+        key_rate_low_bps_so_far=so_far.key_rate_low_bps,
+        finite_key_rate_bps_so_far=so_far.finite_key_rate_bps,
+        **{name: value for name, value in vars(frame.lock).items() if name in row._fields},
+    )
+    return row, span.estimate(ratios).transmittance.value, so_far
 
 
 class History:
@@ -68,6 +114,7 @@ class History:
         self.table: Table | None = None
         self.is_recent = False  # whether results are of the latest frames, as a monitor's are
         self.rows: deque[FrameRow] = deque(maxlen=frames)
+        self.adjustments: deque[Adjusted] = deque(maxlen=frames)
         self._waterfall: deque[np.ndarray] = deque(maxlen=_WATERFALL_FRAMES)
         self._noise: dict[str, Curve] = {}
         self._frame: RecordView | None = None
@@ -82,19 +129,7 @@ class History:
                 self._noise[look.kind] = look.spectrum
             return
         self._frame = look
-        row = FrameRow(number, look.kind, record.time_s, rejection)
-        each = np.full(analysis.setup.plan.subcarriers, np.nan)
-        if frame is not None and (ratios := analysis.estimates.latest):
-            span = analysis.estimates.recent()
-            ratios, so_far = span.spoilt.set_aside(ratios), summarise(analysis, self.is_recent)
-            used, lock = ratios.symbols > 0, frame.lock
-            each = span.estimate(ratios).transmittance.value
-            row = row._replace(
-                **channel_values(span.estimate(ratios.pooled(used))),
-                subchannels=int(used.sum()),
-                key_rate_bps_so_far=so_far.key_rate_bps,
-                **{name: value for name, value in vars(lock).items() if name in row._fields},
-            )
+        row, each, _ = frame_row(analysis, record, rejection, self.is_recent)
         self.rows.append(row)
         self._waterfall.append(each)
 
@@ -108,6 +143,7 @@ class History:
             rows=tuple(self.rows),
             waterfall=tuple(self._waterfall),
             table=self.table,
+            adjustments=tuple(self.adjustments),
             statistic=tally.histogram if tally.blocks else None,
         )
         return self.view

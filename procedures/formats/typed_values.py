@@ -18,7 +18,7 @@ def typed(kind: Any, value: object) -> Any:
         hints = typing.get_type_hints(kind)
         return kind(**{name: typed(hints[name], value[name]) for name in hints if name in value})
     if kind is float and (value is None or type(value) is int):
-        return math.nan if value is None else float(typing.cast(int, value))
+        return math.nan if value is None else float(value)
     if type(value) is kind:
         return value
     raise TypeError(f"{kind} is wanted")

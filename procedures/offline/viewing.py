@@ -4,12 +4,13 @@ import dataclasses
 import math
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
 from calibration.modem.trace import Rejected
 from procedures.analysis.frame import Frame
-from procedures.analysis.history import History, View
+from procedures.analysis.history import Adjusted, History, View
 from procedures.analysis.record_view import RecordView, look_at
 from procedures.analysis.result import Result
 from procedures.bench.loading import Overrides
@@ -30,6 +31,8 @@ def _publish(replay: Replay, history: History) -> View:
     if math.isnan(history.range_v):
         range_v = replay.capture.last_event("range").get("range_v")
         history.range_v = range_v if isinstance(range_v, float) else math.nan
+    events = (event for event in replay.capture.events() if event.get("event") == "polarisation")
+    history.adjustments = deque(map(Adjusted.of, events))
     return history.publish(replay.analysis, replay.result())
 
 
@@ -64,7 +67,7 @@ class Viewer(threading.Thread):
         self.instruments: object = {}
         self.fraction = 0.0
         self.error: Exception | None = None
-        self._settings = settings
+        self.settings, self.created_utc = settings, ""
         self._wanted: int | None = None
         self._wake, self._stopping = threading.Event(), False
         self.start()
@@ -85,7 +88,7 @@ class Viewer(threading.Thread):
 
     def run(self) -> None:
         try:
-            other = reprocess(self.other, self._settings, self._advance) if self.other else None
+            other = reprocess(self.other, self.settings, self._advance) if self.other else None
             with open_capture(self.path) as capture:
                 self._follow(capture, other)
         except Aborted:
@@ -94,7 +97,8 @@ class Viewer(threading.Thread):
             self.error = error
 
     def _follow(self, capture: Capture, other: Result | None) -> None:
-        replay, history = _replay(capture, self._settings)
+        replay, history = _replay(capture, self.settings)
+        self.created_utc = capture.created_utc
         self.bench = replay.analysis.setup.bench
         published_s, shown = time.monotonic(), None
 
