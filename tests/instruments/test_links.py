@@ -231,7 +231,7 @@ def test_closing_does_not_wait_for_a_hung_instrument():
 @everywhere
 def test_a_link_that_the_instrument_closes_is_a_link_fault(connect, transport):
     driver, _, faults = connect(transport)
-    driver.identify()
+    assert_in_step(driver)  # or the fault may strike the greeting, whose end has no reply
     faults.planned.append(Fault(kind="dropped-link"))
     with pytest.raises(LinkError, match="closed the link"):
         driver.ask("ECHO? 1")
