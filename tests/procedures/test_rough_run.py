@@ -138,7 +138,9 @@ def test_intensity_noise_is_told_from_an_inexact_step_of_the_lo(tmp_path, rin_db
 
 def test_an_lo_that_scatters_widens_the_error(tmp_path):
     settings = {"simulation.lo_scatter": 0.02, "run.frames": 10, "lo_laser.power_step_db": 0}
-    result, transmittance = measured(tmp_path, settings | {"monitor.max_lo_drift": 1, "simulation.seed": 3})
+    result, transmittance = measured(
+        tmp_path, settings | {"monitor.max_lo_drift": 1, "simulation.seed": 3}
+    )
     assert result.imperfections.shot_noise_scatter == pytest.approx(0.02, rel=0.7)
     assert result.error_budget.excess_noise_limited_by == "shot_noise_scatter"
     assert warned(result, "scatter", "LO")
