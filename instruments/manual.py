@@ -200,9 +200,11 @@ class HandElectrodes(Electrodes):
         self.is_on = True
         self._ramp(np.asarray(volts, float))
 
-    def _ramp(self, target: np.ndarray) -> None:
+    def _ramp(self, target: np.ndarray) -> np.ndarray:
         assert isinstance(self.supply, BiasSupply)
+        start = self.volts()
         self.supply.turn_to(self.channels, target.tolist())
+        return start
 
     def make_safe(self) -> None:
         self.is_on = False

@@ -26,6 +26,7 @@ class Electrodes:
         self.limit_v = limit_v
         self._step_s = _RAMP_STEP_V / ramp_v_per_s
         self.is_on = False
+        self._wanted_v = np.zeros(len(self.channels))
         self.sleep: Callable[[float], None] = time.sleep
 
     def volts(self) -> np.ndarray:
@@ -43,7 +44,12 @@ class Electrodes:
         if not self.is_on:
             self.supply.enable(self.channels)
             self.is_on = True
-        self._ramp(np.asarray(volts, float))
+        start = self._ramp(target := np.asarray(volts, float))
+        # A supply that has restarted, or whose fuse has tripped, takes voltages and puts out none.
+        rose = (start == 0) & (target > _CONFIRMED_V)
+        if rose.any() and not self.volts()[rose].all():
+            raise self._astray(self.channels[int(rose.argmax())], 0.0, float(target[rose][0]))
+        self._wanted_v = target
 
     def move(self, index: int, volts: float) -> None:
         """Ramp one electrode, and give it the time of a ramp's step to settle."""
@@ -59,19 +65,23 @@ class Electrodes:
         """Wait until a supply that can measure its outputs finds there what was set."""
         if (measure := getattr(self.supply, "measured_voltage", None)) is None:
             return
-        for channel, set_v in zip(self.channels, self.volts(), strict=True):
+        for channel, set_v in zip(self.channels, self._wanted_v, strict=True):
             for _ in range(_CONFIRMING_POLLS):
                 if abs((found_v := measure(channel)) - set_v) <= _CONFIRMED_V:
                     break
                 self.sleep(_CONFIRMING_S / _CONFIRMING_POLLS)
             else:
-                raise InstrumentError(
-                    f"{getattr(self.supply, 'name', 'supply')}: channel {channel} puts out "
-                    f"{found_v:.2f} V instead of {set_v:.2f} V; look for a short circuit, and "
-                    "reset the supply's fuse and its overvoltage protection"
-                )
+                raise self._astray(channel, found_v, set_v)
 
-    def _ramp(self, target: np.ndarray) -> None:
+    def _astray(self, channel: int, found_v: float, set_v: float) -> InstrumentError:
+        return InstrumentError(
+            f"{getattr(self.supply, 'name', 'supply')}: channel {channel} puts out {found_v:.2f} V "
+            f"instead of {set_v:.2f} V. Unless the supply has restarted or was switched off, look "
+            "for a short circuit, and reset its fuse and its overvoltage protection"
+        )
+
+    def _ramp(self, target: np.ndarray) -> np.ndarray:
+        """Return the voltages from which the ramp began."""
         start = self.volts()
         moving = np.flatnonzero(start != target)
         steps = math.ceil(np.abs(target - start).max() / _RAMP_STEP_V)
@@ -81,6 +91,7 @@ class Electrodes:
             due_s = time.monotonic() + self._step_s
             for index in moving:
                 self.supply.set_voltage(self.channels[index], float(volts[index]))
+        return start
 
     def make_safe(self) -> None:
         self.is_on = False

@@ -103,7 +103,7 @@ class Oscilloscope(Driver, abc.ABC):
         if not (0 < samples <= self.longest_record and interval_s > 0 and volts_per_code > 0):
             raise self.garbled(
                 f"{self.name}: it describes {samples:.0f} samples {interval_s:g} s apart, where "
-                f"{self._samples} were set; make sure that nobody else is using it"
+                f"{self._samples} were set; it has restarted, or someone else is using it"
             )
         if samples < self._samples:
             raise self.garbled(
@@ -116,7 +116,7 @@ class Oscilloscope(Driver, abc.ABC):
         if not abs(interval_s * self._rate_hz - 1) < 2e-3:
             raise self.garbled(
                 f"{self.name}: its samples are {interval_s:g} s apart, where {1 / self._rate_hz:g} "
-                "s was set; make sure that nobody else is using it"
+                "s was set; it has restarted, or someone else is using it"
             )
 
     def locate(

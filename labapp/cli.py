@@ -12,6 +12,7 @@ import typer
 from instruments.errors import InstrumentError
 from labapp import deferred
 from labapp.commands import (
+    align,
     bench,
     bias,
     check,
@@ -40,6 +41,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
+    align.align,
     bench.run,
     monitor.monitor,
     sweep.sweep,

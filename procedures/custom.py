@@ -104,6 +104,7 @@ class BenchSteps:
             )
         rig.retrying(lambda: rig.attenuator.set_attenuation(self._calibrated_db + extra_db))
         rig.hold_to(self._run.read_instruments())
+        self._steps.guard_level()
         self._run.log("attenuation", extra_db=extra_db)
         self._needs_pilots = True
 

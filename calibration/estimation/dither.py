@@ -23,6 +23,7 @@ _SURE = 6.0  # standard errors
 class Wobble:
     power: float  # the mean power of the moving part, over that of one tone; 0 if none shows
     rate_hz: float  # NaN if none shows
+    most: float  # an upper bound of that power, by two standard errors
 
 
 def lines(trace: Trace, beat_hz: float, tone_hz: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -51,11 +52,13 @@ def wobble(records: Sequence[np.ndarray], block_s: float) -> Wobble:
     moving = values - values.mean()
     # Neighbours share the dither but hardly any noise.
     power = float(np.mean(moving[:, 2:] * moving[:, :-2].conj()).real)
-    if not power > _SURE * noise / math.sqrt(values.size):
-        return Wobble(0.0, math.nan)
+    error = noise / math.sqrt(values.size)
+    if not power > _SURE * error:
+        return Wobble(0.0, math.nan, max(power, 0) + 2 * error)
     power = max(power, float(np.mean(np.abs(moving) ** 2)) - noise)
     for lag in range(1, max(3 * values.shape[1] // 4, 2)):
         change = (np.mean(np.abs(values[:, lag:] - values[:, :-lag]) ** 2) / 2 - noise) / power
         if change >= 1:
             break
-    return Wobble(power, math.acos(1 - min(max(change, 0), 2)) / (2 * math.pi * lag * block_s))
+    rate_hz = math.acos(1 - min(max(change, 0), 2)) / (2 * math.pi * lag * block_s)
+    return Wobble(power, rate_hz, power + 2 * error)

@@ -14,6 +14,7 @@ class E36312A(Driver):
     """A channel that it lacks cannot be switched on, but counts as off: it is already safe."""
 
     identity_pattern = r"E36312A"
+    greatest_v = _GREATEST_V
 
     def _check_channel(self, channel: int) -> None:
         if channel not in _GREATEST_V:

@@ -132,7 +132,7 @@ class MAUI(RoundingScope):
         ):
             raise self.garbled(
                 f"{self.name}: it describes another record than was set; "
-                "make sure that nobody else is using it"
+                "it has restarted, or someone else is using it"
             )
         wanted = self.locate(last + 1 - first, interval_s, origin_s + first / self._rate_hz, gain)
         range_v = _VERTICAL_DIVISIONS * self.number(f"C{channel}:VDIV?")

@@ -16,6 +16,7 @@ class HMP4040(Driver):
     """Selecting a channel and setting it are two commands, so the lock spans both."""
 
     identity_pattern = r"HMP[24]0[234]0"
+    greatest_v = dict.fromkeys((1, 2, 3, 4), 32.0)
 
     selected_channel = hmp.HMP4040.selected_channel
     channel_voltage = hmp.HMP4040.voltage

@@ -27,6 +27,7 @@ def power_w(
     swing = np.pi / 2 * truth.lo_drift_per_s * time_s / _MAX_DRIFT
     real_w = set_w * (1 + _MAX_DRIFT * 2 / np.pi * float(np.arcsin(np.sin(swing))))
     real_w *= (set_w / watts(hardware.lo_power_dbm)) ** truth.lo_step_error
+    real_w *= 10 ** (-truth.lo_loss_db / 10)
     if truth.lo_scatter:
         # A generator of its own leaves the record's noise as it is without the fault.
         real_w *= max(rng.spawn(1)[0].normal(1, truth.lo_scatter), 0)

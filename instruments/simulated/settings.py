@@ -68,6 +68,10 @@ class Simulation(Section):
     fade_db: float = Field(default=0.0, ge=0, le=100)
     """More loss that comes and goes, as a raised cosine."""
     fade_period_s: float = Field(default=20.0, gt=0)
+    lo_loss_db: float = Field(default=0.0, ge=0, le=200)
+    """Between the LO and the detector. 200 is a fibre that is not plugged in."""
+    stuck_shutter: bool = False
+    """Alice's light stays blocked, whatever her instruments report."""
     lo_drift_per_s: float = Field(default=0.0, ge=-1, le=1)
     """The relative change of the LO's power in a second. It turns back at 20%."""
     lo_scatter: float = Field(default=0.0, ge=0, le=0.2)

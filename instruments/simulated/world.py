@@ -99,7 +99,8 @@ class World:
     @property
     def is_blocked(self) -> bool:
         has_shutter = self.hardware.attenuator_channel is None
-        return not self.switch_open or (has_shutter and not self.shutter_open)
+        is_open = self.switch_open and (self.shutter_open or not has_shutter)
+        return self.truth.stuck_shutter or not is_open
 
     def alice_loss_db(self) -> float:
         """Return the loss of her attenuator."""

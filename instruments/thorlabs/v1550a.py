@@ -1,4 +1,4 @@
-"""Thorlabs' V1550A, and other attenuators that close as a voltage rises.
+"""Thorlabs' V1550A, an attenuator that closes as its voltage rises.
 
 It is transparent at 0 V, so it must have its voltage for as long as the laser may be on.
 """
@@ -11,7 +11,7 @@ from instruments.on_supply import OnSupply
 from instruments.roles import Snapshot
 
 # This power law passes within 0.7 dB of one unit's 0.5, 3.1, 10.8 and 23.5 dB at 2, 3, 4 and 5 V.
-_MOST_DB, _EXPONENT = 23.5, 3.8
+_MOST_DB, _MOST_V, _EXPONENT = 23.5, 5.0, 3.8
 _POINTS = 501
 
 
@@ -22,11 +22,10 @@ class V1550A(OnSupply):
         super().__init__(electrode)
         self.name = name
         self._volts = np.linspace(0, electrode.limit_v, _POINTS)
-        self._loss_db = _MOST_DB * (self._volts / electrode.limit_v) ** _EXPONENT
+        self._loss_db = _MOST_DB * (self._volts / _MOST_V) ** _EXPONENT
 
     def configure(self, wavelength_m: float) -> None:
         self.darken()
-        self.electrodes.confirm()
 
     def darken(self) -> None:
         self.set_voltage(self.electrodes.limit_v)
@@ -34,6 +33,7 @@ class V1550A(OnSupply):
     def set_voltage(self, volts: float) -> None:
         self.electrodes.ramp_to([volts])
         self.electrodes.settle()
+        self.electrodes.confirm()
 
     def calibrate(self, volts: np.ndarray, loss_db: np.ndarray) -> None:
         """Take losses, up to a constant, at rising voltages. Beyond them the usual curve goes on."""
@@ -56,6 +56,8 @@ class V1550A(OnSupply):
         self.set_voltage(float(np.interp(attenuation_db, self._loss_db, self._volts)))
 
     def set_shutter(self, is_open: bool) -> None:
+        """Light may pass only while it has its voltage."""
+        self.electrodes.confirm()
         if not is_open:
             raise InstrumentError(f"{self.name}: it has no shutter; give the bench a switch")
 

@@ -9,7 +9,9 @@ from labapp.dashboard.form import Form
 from labapp.dashboard.parameter_form import ParameterForm
 from labapp.dashboard.runner import PROCEDURES, SWEEP, Offer, Runner, job_for, own_offer, sweep_jobs
 from labapp.dashboard.widgets import Label, button, row
+from procedures.alignment import Alignment
 from procedures.bench.loading import all_keys
+from procedures.bench.template import toml_value
 from procedures.custom import Procedure
 from procedures.errors import InputError
 from procedures.monitoring import Monitor
@@ -24,6 +26,7 @@ class SimulatedLink(QtWidgets.QGroupBox):
         self._form, self._runner = form, runner
         self.loss = self._spin("loss_db", " dB", 100, 0.5, 1)
         self.noise = self._spin("excess_noise", " SNU", 1000, 0.01, 3)
+        self.turn = self._spin("polarisation_rad", " rad", 3.14, 0.1, 2)
         self.attack = QtWidgets.QCheckBox("Intercept-resend attack")
         self.attack.toggled.connect(
             lambda on: self._change("attack", "intercept-resend" if on else "none")
@@ -31,6 +34,7 @@ class SimulatedLink(QtWidgets.QGroupBox):
         layout = QtWidgets.QFormLayout(self)
         layout.addRow("Loss", self.loss)
         layout.addRow("Excess noise", self.noise)
+        layout.addRow("Polarisation", self.turn)
         layout.addRow(self.attack)
         form.changed.connect(self._follow)
         self._follow()
@@ -48,16 +52,19 @@ class SimulatedLink(QtWidgets.QGroupBox):
         return spin
 
     def _change(self, key: str, value: object) -> None:
+        if key == "polarisation_rad":
+            value = value, self._form.last_good.simulation.polarisation_rad[1]
         if self._runner.is_busy and self._runner.procedure:
             self._runner.procedure.change_link(**{key: value})
-        self._form.put(f"simulation.{key}", str(value))
+        self._form.put(f"simulation.{key}", value if isinstance(value, str) else toml_value(value))
 
     def _follow(self) -> None:
         bench = self._form.last_good
         self.setHidden(not bench.is_simulated)
-        blockers = [QtCore.QSignalBlocker(each) for each in (self.loss, self.noise, self.attack)]
+        blockers = [QtCore.QSignalBlocker(each) for each in self.findChildren(QtWidgets.QWidget)]
         self.loss.setValue(bench.simulation.loss_db)
         self.noise.setValue(bench.simulation.excess_noise)
+        self.turn.setValue(bench.simulation.polarisation_rad[0])
         self.attack.setChecked(bench.simulation.attack != "none")
         for blocker in blockers:
             blocker.unblock()
@@ -90,6 +97,8 @@ class Controls(QtWidgets.QWidget):
         self.pause = button("Pause", self._pause)
         self.abort = button("Abort", runner.abort)
         self.stage = Label(wrap=True).never_widen()
+        # A stage that takes another line must not move the buttons below it.
+        self.stage.setFixedHeight(3 * self.stage.fontMetrics().lineSpacing())
         self.progress = QtWidgets.QProgressBar()
         self.waiting = QtWidgets.QListWidget()
         self.waiting.setMinimumHeight(30)
@@ -189,6 +198,9 @@ class Controls(QtWidgets.QWidget):
         finished = not runner.is_busy and procedure.outcome == "finished"
         self.progress.setValue(round(100 * max(procedure.fraction, finished)))
         left_s = None if paused else runner.seconds_left
-        endless = runner.is_busy and isinstance(procedure, Monitor) and not procedure.frame_limit
+        endless = runner.is_busy and (
+            (isinstance(procedure, Monitor) and not procedure.frame_limit)
+            or (isinstance(procedure, Alignment) and not procedure.seconds)
+        )
         share = "%p%" if left_s is None else f"%p%, {left_s:.0f} s left"
         self.progress.setFormat("until stopped" if endless else share)

@@ -2,7 +2,7 @@
 
 from PyQt5 import QtWidgets
 
-from labapp.dashboard.headline import Banner
+from labapp.dashboard.notices import YELLOW, Banner
 from labapp.dashboard.runner import Runner
 from labapp.dashboard.widgets import button
 
@@ -11,13 +11,14 @@ class Prompt(QtWidgets.QWidget):
     def __init__(self, runner: Runner) -> None:
         super().__init__()
         self._runner = runner
-        self.question = Banner("#f0e442", "black")
+        self.question = Banner(YELLOW)
         self.answer = QtWidgets.QLineEdit()
+        self.answer.setFixedWidth(130)
         self.answer.returnPressed.connect(self._confirm)
         self.done = button("Done", self._confirm)
         layout = QtWidgets.QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        for widget, stretch in ((self.question, 5), (self.answer, 1), (self.done, 0)):
+        for widget, stretch in ((self.question, 1), (self.answer, 0), (self.done, 0)):
             layout.addWidget(widget, stretch)
         self.hide()
 

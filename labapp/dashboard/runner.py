@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from procedures.alignment import Alignment
 from procedures.analysis.history import History
 from procedures.base import BenchProcedure, MakeSafe, Running
 from procedures.bench.limits import check_bench
@@ -36,6 +37,13 @@ class Offer(NamedTuple):
     make: Callable[..., BenchProcedure]  # of the bench, the folder and the Parameters' values
 
 
+def _with_result_file(kind: type, stem: str) -> Offer:
+    def make(bench: Bench, folder: Path, /, **values: object) -> Any:
+        return kind(bench, output=fresh_name(stem, ".json", folder), **values)
+
+    return Offer(kind, make)
+
+
 PROCEDURES = {
     "Calibration run": Offer(
         CalibrationRun,
@@ -47,9 +55,10 @@ PROCEDURES = {
             bench, fresh_name("monitor", "", folder), frames=frame_limit
         ),
     ),
-    "Detector": Offer(DetectorRun, lambda bench, _, **own: DetectorRun(bench, **own)),
-    "Modulator bias": Offer(BiasRun, lambda bench, _: BiasRun(bench)),
-    "Check": Offer(CheckRun, lambda bench, _: CheckRun(bench)),
+    "Alignment": Offer(Alignment, lambda bench, _, **own: Alignment(bench, **own)),
+    "Detector": _with_result_file(DetectorRun, "detector"),
+    "Modulator bias": _with_result_file(BiasRun, "bias"),
+    "Check": _with_result_file(CheckRun, "check"),
     MAKE_SAFE: Offer(MakeSafe, lambda bench, _: MakeSafe(bench)),
 }
 
@@ -67,6 +76,7 @@ class Job:
     make: Callable[[], BenchProcedure]  # at its turn, so that its file is named by that time
     ended: Callable[[Any], None] = lambda _: None
     failure_stops_queue: bool = True
+    sweep: Sweep | None = None  # of which it is a point
 
 
 def job_for(
@@ -88,7 +98,9 @@ def sweep_jobs(bench: Bench, key: str, words: list[str], folder: Path) -> list[J
     sweep = Sweep(bench, key, parse_values(key, words), target)
     sweep.open()
     return [
-        Job(point.label, partial(sweep.procedure, point), partial(sweep.record, point), False)
+        Job(
+            point.label, partial(sweep.procedure, point), partial(sweep.record, point), False, sweep
+        )
         for point in sweep.points
     ]
 
@@ -100,6 +112,7 @@ class Runner:
         self.waiting: deque[Job] = deque()
         self.job: Job | None = None
         self.procedure: BenchProcedure | None = None  # the running one, or the last
+        self.shown: tuple[Job, BenchProcedure] | None = None  # the last one that measures
         self.history = History()
         self.held = False
         self.unsafe = ""
@@ -151,6 +164,8 @@ class Runner:
         if isinstance(procedure, RecordingProcedure):
             procedure.history = self.history = History(_HISTORY_FRAMES)
         self.job, self.procedure, self._started_s = job, procedure, time.monotonic()
+        if not isinstance(procedure, MakeSafe):
+            self.shown = job, procedure
         self._running = Running(procedure)
 
     def _end(self) -> None:

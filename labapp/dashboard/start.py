@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from labapp import console
+from labapp.sheets.catalog import is_sheet
 from procedures.bench.loading import load_bench
 from procedures.capture.reader import open_capture
 from procedures.errors import RunError
@@ -35,7 +36,7 @@ def start(
 ) -> None:
     # With a capture, the settings are those of its analysis.
     bench = load_bench(bench_file, () if capture else settings)
-    if capture:
+    if capture and not is_sheet(capture):
         with open_capture(capture) as opened:
             Replay(opened, settings)
     screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
@@ -84,7 +85,7 @@ def start(
     keep_responsive()
     window.show()
     if capture:
-        window.open_capture(capture, settings)
+        window.open_stored(capture, settings)
     try:
         application.exec()
     finally:

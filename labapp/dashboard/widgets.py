@@ -41,6 +41,28 @@ def row(*widgets: QtWidgets.QWidget) -> QtWidgets.QHBoxLayout:
     return layout
 
 
+class Facts(QtWidgets.QTextBrowser):
+    """Named texts, each under its name, so that they fit a narrow column."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: Rows = []
+
+    def fill(self, rows: Rows) -> None:
+        if rows == self.rows:
+            return
+        self.rows, bar = rows, self.verticalScrollBar()
+        assert bar is not None
+        place = bar.value()
+        self.setHtml(
+            "".join(
+                f'<p style="margin: 3px 0">{f"<b>{escape(name)}</b><br>" * bool(name)}{escape(text)}</p>'
+                for name, text in rows
+            )
+        )
+        bar.setValue(place)
+
+
 class Table(QtWidgets.QTableWidget):
     """Rows of text that cannot be edited. The last column takes the room that is left."""
 

@@ -11,11 +11,11 @@ from procedures.errors import RunError
 
 _POINTS = 21
 _SEEN = 20.0  # standard errors
-_LEAST_SPAN_DB = 1.0
+_LEAST_SPAN_DB = 0.3
 
 
 def calibrate_attenuator(steps: Steps) -> dict[str, list[float]]:
-    """Lower the voltage until a tone is as bright as a frame's peak; return the curve measured.
+    """Lower the voltage until a tone nears half of a frame's peak power; return the curve measured.
 
     The modulator must be biased. The channel sees no more light than that, so the rest of the
     curve stays as it is assumed.
@@ -36,11 +36,17 @@ def calibrate_attenuator(steps: Steps) -> dict[str, list[float]]:
         power_w, error_w = mean_power(rig, readings)
         if power_w - dark_w > _SEEN * math.hypot(error_w, dark_error):
             seen.insert(0, (volts, -10 * math.log10(power_w - dark_w)))
-        if power_w - dark_w > peak_w / 2 and len(seen) > 1:
+        rise = 10 ** ((seen[1][1] - seen[0][1]) / 10) if len(seen) > 1 else 1.0
+        if is_bright := (power_w - dark_w) * rise > peak_w / 2:
             break
     rig.attenuator.set_shutter(False)
     rig.awg.stop()
     attenuator.darken()
+    if is_bright and len(seen) < 2:
+        raise RunError(
+            f"The light is too strong for V_A even with {attenuator.electrodes.limit_v:g} V on the "
+            "attenuator. Check its lead, raise attenuator.max_v, or lower signal_laser.power_dbm."
+        )
     if len(seen) < 2 or seen[-1][1] - seen[0][1] < _LEAST_SPAN_DB:
         raise RunError(
             "The power meter's reading does not rise as the attenuator's voltage falls. Check the "

@@ -7,17 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
-from pyvisa import rname
 
 from procedures.bench.model import Bench
 from procedures.errors import RunError
 
 
 def _key(address: str, port: int) -> str:
-    with contextlib.suppress(ValueError):
-        address = rname.to_canonical_name(address)
-    spelling = f"{address.lower().replace('::localhost::', '::127.0.0.1::')} {port}"
-    return hashlib.sha256(spelling.encode()).hexdigest()[:32]
+    return hashlib.sha256(f"{address} {port}".encode()).hexdigest()[:32]
 
 
 @contextlib.contextmanager
@@ -28,7 +24,7 @@ def claim(bench: Bench) -> Iterator[None]:
         folder.mkdir()
         folder.chmod(0o777)  # a lab PC has several accounts
     remote = {name: d for name, d in bench.devices.items() if not d.is_manual}
-    names = {_key(d.address, getattr(d, "port", 1)): name for name, d in remote.items()}
+    names = {_key(d.canonical_address, getattr(d, "port", 1)): name for name, d in remote.items()}
     with contextlib.ExitStack() as held:
         for key, name in sorted(names.items()):
             try:

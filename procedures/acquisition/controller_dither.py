@@ -24,6 +24,7 @@ class Dither:
     carrier: float  # over one sideband of a tone at the AWG's full scale
     image: float  # over the signal
     rate_hz: float  # roughly; NaN if none showed
+    most_image: float = 0.0  # an upper bound, also where Bob's light is too faint to show any
 
 
 def measure_dither(steps: Steps) -> Dither | None:
@@ -50,4 +51,4 @@ def measure_dither(steps: Steps) -> Dither | None:
     carriers, images, blocks_s = zip(*found, strict=True)
     carrier, image = wobble(carriers, blocks_s[0]), wobble(images, blocks_s[0])
     rate_hz = carrier.rate_hz if carrier.power else image.rate_hz
-    return Dither(carrier.power * amplitude**2, image.power, rate_hz)
+    return Dither(carrier.power * amplitude**2, image.power, rate_hz, image.most)

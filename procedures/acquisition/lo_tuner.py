@@ -27,6 +27,19 @@ class _Seen(NamedTuple):
     power_v2: float
 
 
+def marker_tones(steps: Steps) -> tuple[list[float], np.ndarray]:
+    """Return three tones' frequencies, and a period of their field that peaks about as a frame does.
+
+    Their unequal distances show which way round the spectrum lies.
+    """
+    plan = steps.plan
+    ends = plan.phase_tone_bin, plan.clock_tone_bin
+    bins = [*ends, round(0.31 * ends[0] + 0.69 * ends[1])]
+    tones, deviation = steps.alice.powers.envelope(plan)
+    size = (tones + 2 * deviation) / steps.alice.peak_field / math.sqrt(len(bins))
+    return [k * plan.spacing_hz for k in bins], size * multitone(np.array(bins), plan.fft_size)
+
+
 class LoTuner:
     """Moves the LO with its light on. The shutter is closed and the AWG stopped afterwards."""
 
@@ -98,16 +111,8 @@ class LoTuner:
         return True
 
     def _look(self) -> _Seen | None:
-        """Three tones at unequal distances show which way round the spectrum lies."""
-        steps, plan = self._steps, self._steps.plan
-        ends = plan.phase_tone_bin, plan.clock_tone_bin
-        bins = [*ends, round(0.31 * ends[0] + 0.69 * ends[1])]
-        tones, deviation = steps.alice.powers.envelope(plan)
-        size = (tones + 2 * deviation) / steps.alice.peak_field / len(bins)
-        trace = steps.glimpse(
-            size * math.sqrt(len(bins)) * multitone(np.array(bins), plan.fft_size)
-        )[0]
-        tones_hz = [k * plan.spacing_hz for k in bins]
+        tones_hz, period = marker_tones(self._steps)
+        trace = self._steps.glimpse(period)[0]
         finest_hz = min(self._tolerance_hz / 4, (tones_hz[2] - tones_hz[1]) / 16)
         if (seen := survey.find_tones(trace, tones_hz, finest_hz)) is None:
             return None

@@ -46,12 +46,14 @@ def _decibels(power: float, reference: float) -> float:
 class PolarisationKeeper:
     """The light must be on, and V_A set. The shutter is closed and the AWG stopped afterwards."""
 
-    def __init__(self, steps: Steps, tuner: LoTuner, ask_while: AskWhile) -> None:
+    def __init__(
+        self, steps: Steps, tuner: LoTuner, ask_while: AskWhile, beat_error_hz: float = 0.0
+    ) -> None:
         self._steps, self._tuner, self._ask_while = steps, tuner, ask_while
         hands = steps.rig.polarisation
         self._by_hand = isinstance(hands, manual.Polarisation)
         self._axes: Any = hands.twin if isinstance(hands, manual.Polarisation) else hands
-        self._tone_hz = steps.bench.lo_offset_hz + steps.plan.phase_tone_hz
+        self._tone_hz = steps.bench.lo_offset_hz + beat_error_hz + steps.plan.phase_tone_hz
         self._records, self._readings, self._noise_v2 = 1, 0, math.nan
         self._searched_v2 = math.inf  # the most that the tone has been since the last search
         self._frames_v2: list[float] = []  # the greatest since the last adjustment, and the latest

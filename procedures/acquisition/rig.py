@@ -106,7 +106,10 @@ class Rig:
             parts["attenuator"] = self.driven_attenuator
         if squeezers.is_on_supply:
             axes = squeezers.channels, squeezers.max_v or 0.0, squeezers.ramp_v_per_s
-            parts["polarisation"] = Squeezers(Electrodes(parts["polarisation"], *axes))
+            # A raw socket may take only one client.
+            supply = parts["bias_supply" if bench.shares_supply else "polarisation"]
+            parts["polarisation"] = Squeezers(Electrodes(supply, *axes))
+        self._bias_channels = {number for _, number, _ in bench.supply_limits_v}
 
     def _assign_roles(self, bench: Bench) -> None:
         parts = self.instruments
@@ -147,6 +150,13 @@ class Rig:
         self.wait_with(sleep)
         for instrument in self.instruments.values():
             instrument.identify()
+        own, other = self.instruments.get("polarisation"), self.instruments.get("bias_supply")
+        is_one = isinstance(own, Squeezers) and other and own.identity == other.identity
+        if is_one and own and self._bias_channels & set(own.electrodes.channels):
+            raise RunError(
+                "polarisation.address leads to the bias supply, and polarisation.channels are "
+                "already in use there; change one of them."
+            )
 
     def identities(self) -> dict[str, roles.Snapshot]:
         """Return what is known without asking."""

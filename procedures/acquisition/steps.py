@@ -9,12 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibration.estimation.response import multitone
 from calibration.modem.frame import FramePlan
 from calibration.modem.randomness import SymbolSource
 from calibration.modem.trace import Trace
 from instruments.detector import watts
 from instruments.errors import InstrumentError, LinkError
 from procedures.acquisition.alice import Alice
+from procedures.acquisition.level_guard import LevelGuard
 from procedures.acquisition.modulation import Modulation, set_modulation
 from procedures.acquisition.rig import Rig
 from procedures.bench.layout import loop_periods, record_samples
@@ -24,6 +26,7 @@ from procedures.records import Kind, Record, Sent, Setup
 
 _PROBE_SYMBOLS = 192
 _RANGE_TRIES = 6
+_GUARD_TONE = 0.4  # of full scale
 SHORT_SAMPLES = 2**17
 # Noise passes this many standard deviations once in 1e10 samples.
 _CREST = 6.5
@@ -38,6 +41,7 @@ class Steps:
         self._ahead: dict[Callable[[], Sent], Future[tuple[Sent, np.ndarray]]] = {}
         self.checkpoint: Callable[[], None] = lambda: None
         self._field_scale = math.nan
+        self._guard: LevelGuard | None = None
         self.intensity_noise = math.nan, math.nan  # the LO's and its error, which records carry
         self._started_s, self._began_s = rig.clock(), time.monotonic()
         self._bob = SymbolSource(None if seed is None else seed + 2**64)
@@ -101,20 +105,32 @@ class Steps:
         origin = "simulated" if is_simulated else "instruments"
         return Setup(self.bench, self.plan, self._rate_hz, self._samples, origin)
 
+    @property
+    def _noise_rate_hz(self) -> float:
+        return min(self._rate_hz, 2.2 * self.bench.detector.bandwidth_hz)
+
+    def _crest(self) -> float:
+        """Return the peak of a frame behind a lossless link, over the rms of the shot noise."""
+        detector = self.bench.balanced_detector
+        per_field = 2 * math.sqrt(detector.efficiency / detector.count / self._noise_rate_hz)
+        tones, deviation = self.alice.powers.envelope(self.plan)
+        return per_field * tones + _CREST * math.hypot(1, per_field * deviation)
+
+    def usual_range_v(self) -> float:
+        """Return the range that a lossless link needs by the data sheets."""
+        bench, lo_power_w = self.bench, watts(self.bench.lo_laser.power_dbm)
+        shot_v = bench.balanced_detector.shot_noise_v(
+            lo_power_w, bench.signal_laser.frequency_hz, self._noise_rate_hz
+        )
+        return 2 * self._crest() * shot_v
+
     def set_range(self) -> float:
         """Set one range for all records: that of a lossless link, scaled by the shot noise seen."""
-        rig, bench, detector = self.rig, self.bench, self.bench.balanced_detector
+        rig, bench = self.rig, self.bench
         if bench.scope.range_v is not None:
             rig.scope.set_range(bench.scope.range_v)
             return bench.scope.range_v
-        rate_hz = min(self._rate_hz, 2.2 * detector.bandwidth_hz)
-        per_field = 2 * math.sqrt(detector.efficiency / detector.count / rate_hz)
-        tones, deviation = self.alice.powers.envelope(self.plan)
-        crest = per_field * tones + _CREST * math.hypot(1, per_field * deviation)
-        lo_power_w = watts(bench.lo_laser.power_dbm)
-        range_v = (
-            2 * crest * detector.shot_noise_v(lo_power_w, bench.signal_laser.frequency_hz, rate_hz)
-        )
+        range_v, crest = self.usual_range_v(), self._crest()
         rig.lo_laser.set_output(True)
         for _ in range(_RANGE_TRIES):
             self.try_range(range_v)
@@ -174,9 +190,16 @@ class Steps:
             start_db,
         )
         self._ahead.clear()
+        self._guard = None
         self._field_scale = modulation.field_scale
         self.alice.variance_error = modulation.variance_error
         return modulation
+
+    def guard_level(self) -> None:
+        """Take Alice's present power as right, if her attenuator is one that can fail open."""
+        if self.rig.driven_attenuator and not self.bench.power_meter.is_manual:
+            tone = _GUARD_TONE * multitone(np.array([self.plan.centre_bin]), self.plan.fft_size)
+            self._guard = LevelGuard(self.rig, lambda: self.loop(tone))
 
     def loop(self, period: np.ndarray) -> None:
         """Play a periodic field, in units of the modulator's full scale, until the AWG is stopped."""
@@ -269,7 +292,10 @@ class Steps:
         self.rig.attenuator.set_shutter(True)
         self.rig.scope.arm(triggered=True)
         self.rig.awg.play(loop=False)
-        return self._fetch(kind, sent, lane)
+        record = self._fetch(kind, sent, lane)
+        if self._guard:
+            self._field_scale *= math.sqrt(self._guard.check())
+        return record
 
     def _fetch(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Record:
         time_s = self.rig.clock() - self._started_s

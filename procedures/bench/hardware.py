@@ -1,5 +1,6 @@
 """The tables of the bench file that describe equipment."""
 
+import contextlib
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, PositiveFloat, field_validator
@@ -30,6 +31,17 @@ class Device(Section):
     @property
     def is_manual(self) -> bool:
         return self.model == catalog.MANUAL
+
+    @property
+    def canonical_address(self) -> str:
+        """The same for all spellings of one address."""
+        from pyvisa import rname  # slow to import
+
+        address = self.address
+        with contextlib.suppress(ValueError):
+            kind, mark, rest = address.partition("::")
+            address = rname.to_canonical_name(kind.upper() + mark + rest)
+        return address.lower().replace("::localhost::", "::127.0.0.1::")
 
     @field_validator("address")
     @classmethod
@@ -128,7 +140,7 @@ class Attenuator(Device):
     port: int = Field(default=1, ge=1, le=4)
     channel: Channel = 4
     """For a V1550A, which has no address and no shutter: its channel of the bias supply."""
-    max_v: float = Field(default=5.0, gt=0, le=32)
+    max_v: float = Field(default=5.0, gt=0, le=5)
     """For a V1550A: never exceeded."""
 
     @property

@@ -6,7 +6,7 @@ from calibration.modem.frame import FramePlan
 from instruments import catalog
 from instruments.detector import watts
 from instruments.errors import InstrumentError
-from procedures.bench.hardware import SIMULATED
+from procedures.bench.hardware import SIMULATED, Device
 from procedures.bench.layout import check_scope_rate, frame_plan
 from procedures.bench.model import Bench
 from procedures.bench.users import users_of
@@ -50,7 +50,7 @@ def _check_wiring(bench: Bench) -> None:
         )
     signal, lo = bench.signal_laser, bench.lo_laser
     both_remote = not (simulated or signal.is_manual or lo.is_manual)
-    if both_remote and (signal.address, signal.port) == (lo.address, lo.port):
+    if both_remote and signal.port == lo.port and signal.canonical_address == lo.canonical_address:
         raise InputError("lo_laser.address and lo_laser.port name the signal laser; change one.")
     if bench.switch.port == bench.switch.blocked_port:
         raise InputError("switch.blocked_port is switch.port; choose an output that blocks.")
@@ -66,10 +66,10 @@ def _check_supplies(bench: Bench) -> None:
     if squeezers.is_on_supply:
         if squeezers.max_v is None:
             raise InputError("polarisation.max_v is missing; take it from the data sheet.")
-        is_shared = squeezers.address == bench.bias_supply.address != SIMULATED
-        supplies += [[]] * (not is_shared)
+        supplies += [[]] * (not bench.shares_supply)
         supplies[-1] += [("polarisation.channels", number) for number in squeezers.channels]
-    for used in supplies:
+    for device, used in zip((bench.bias_supply, squeezers), supplies, strict=False):
+        _check_channels(bench, device, used)
         for (first, number), (second, other) in itertools.combinations(used, 2):
             if number == other and first == second:
                 raise InputError(f"{first} names a channel twice; each electrode needs its own.")
@@ -85,6 +85,23 @@ def _check_supplies(bench: Bench) -> None:
             f'The {attenuator.model} needs a remote supply; set attenuator.model = "manual" to '
             "turn it by hand."
         )
+
+
+def _check_channels(bench: Bench, supply: Device, used: list[tuple[str, int]]) -> None:
+    if supply.is_manual or not used:
+        return
+    greatest_v = getattr(catalog.driver_class(supply.role, supply.model), "greatest_v", {})
+    needed_v = {"polarisation.channels": bench.polarisation.max_v or 0.0}
+    for key, number in used if greatest_v else ():
+        if number not in greatest_v:
+            raise InputError(
+                f"{key} names channel {number}, and the {supply.model} has 1 to {len(greatest_v)}."
+            )
+        if needed_v.get(key, 0.0) > greatest_v[number]:
+            raise InputError(
+                f"Channel {number} of the {supply.model} ends at {greatest_v[number]:g} V; lower "
+                f"polarisation.max_v, or change {key}."
+            )
 
 
 def _check_light(bench: Bench) -> None:

@@ -15,10 +15,10 @@ from procedures.bench.model import Bench
 from procedures.errors import InputError
 from procedures.formats.files import UNREADABLE, read_text
 
-_MAX_BYTES = 2**20
+MAX_BYTES = 2**20
 _DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*[+-]?)(\d+),(\d+)((?:[eE][+-]?\d+)?\s*(?:#.*)?)$")
 _BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE)
-_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2212\u00a0", '"""- ')
+TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2212\u00a0", '"""- ')
 
 # The keys that `stored_bench` fills in for what the first release stored.
 MIGRATED_KEYS = (
@@ -44,7 +44,7 @@ def load_bench(path: str | Path | None = None, settings: Overrides = ()) -> Benc
 
 
 def _read_tables(path: Path) -> dict[str, Any]:
-    text = read_text(path, _MAX_BYTES)
+    text = read_text(path, MAX_BYTES)
     # Taken for the defaults, a failed copy would run the simulator in place of the bench.
     if not text.strip():
         raise InputError(f"{path} is empty; copy it again, or write one with `labapp init`.")
@@ -99,8 +99,8 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         try:
             return dict(_lower_keys(tomllib.loads(text), source))
         except tomllib.TOMLDecodeError:
-            lines = text.translate(_TYPOGRAPHY).split("\n")
-            mended = "\n".join(_mended(line, source) for line in lines)
+            lines = text.translate(TYPOGRAPHY).split("\n")
+            mended = "\n".join(mended_line(line, source) for line in lines)
             return dict(_lower_keys(tomllib.loads(mended), source))
     except InputError:
         raise
@@ -112,7 +112,7 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         ) from None
 
 
-def _mended(line: str, source: str) -> str:
+def mended_line(line: str, source: str) -> str:
     if comma := _DECIMAL_COMMA.match(line):
         head, whole, fraction, tail = comma.groups()
         if len(fraction) == 3 and whole[0] != "0" and len(whole) < 4 and tail[:1] not in ("e", "E"):
@@ -169,7 +169,7 @@ def parse_value(key: str, text: str) -> object:
     if text.strip().lower() == "none":
         return "none" if field and "none" in get_args(field.annotation) else None
     try:
-        return _lower_keys(tomllib.loads(_mended(f"value = {text}", key))["value"], key)
+        return _lower_keys(tomllib.loads(mended_line(f"value = {text}", key))["value"], key)
     except (tomllib.TOMLDecodeError, RecursionError):
         return text
 

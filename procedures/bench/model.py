@@ -61,6 +61,13 @@ class Bench(Section):
         return used
 
     @property
+    def shares_supply(self) -> bool:
+        """Whether the polarisation's voltages come from the bias supply."""
+        own, other = self.polarisation, self.bias_supply
+        is_remote = own.is_on_supply and "bias_supply" in self.devices and not other.is_manual
+        return is_remote and own.canonical_address == other.canonical_address != hardware.SIMULATED
+
+    @property
     def is_simulated(self) -> bool:
         return any(
             d.address == hardware.SIMULATED and not d.is_manual for d in self.devices.values()

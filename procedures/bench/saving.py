@@ -17,7 +17,7 @@ from pydantic import BaseModel
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT, Comment, InlineTable, Null, Table
 
-from procedures.bench.loading import _MAX_BYTES, _TYPOGRAPHY, _mended, load_bench, parse_toml
+from procedures.bench.loading import MAX_BYTES, TYPOGRAPHY, load_bench, mended_line, parse_toml
 from procedures.bench.model import Bench
 from procedures.bench.template import flat_settings, toml_value
 from procedures.errors import InputError
@@ -28,7 +28,7 @@ _COMMENT = re.compile(r"""(?:[^#"']|"(?:\\.|[^"\\])*"|'[^']*')*(#.*)""")
 _LINE = re.compile(r"([^\r\n]*)(\r\n|\r|\n|\Z)")
 # A lone Western accent is all that an old code page is sure to be read back with.
 _NOT_LEGACY = re.compile(r"[^\0-\x7f]{2,}|[^\0-\x7f\xa1-\xff]")
-_MENDABLE = re.compile(f"[{''.join(map(chr, _TYPOGRAPHY))}]")
+_MENDABLE = re.compile(f"[{''.join(map(chr, TYPOGRAPHY))}]")
 
 Changes = dict[tuple[str, str], Any]
 
@@ -105,7 +105,7 @@ def _check(draft: Path, path: Path, wanted: Bench) -> None:
 
 def _as_written(path: Path) -> Bench:
     """Return a file's bench with the codebooks' names as they stand in it."""
-    return Bench.model_validate(parse_toml(read_text(path, _MAX_BYTES), str(path)))
+    return Bench.model_validate(parse_toml(read_text(path, MAX_BYTES), str(path)))
 
 
 def _with_files(value: Any, rename: Callable[[str], str], key: str = "") -> Any:
@@ -137,13 +137,13 @@ def _speller(path: Path) -> Callable[[str], str]:
 
 def _rewritten(path: Path, data: bytes, current: Bench, changes: Changes) -> bytes:
     """Edit the text as the loader sees it, and carry the changed lines over to the file's bytes."""
-    text, encoding = read_text(path, _MAX_BYTES), encoding_of(data)
+    text, encoding = read_text(path, MAX_BYTES), encoding_of(data)
     escaped = [_NOT_LEGACY] * (encoding == "cp1252")
     try:
         tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        lines = text.translate(_TYPOGRAPHY).split("\n")
-        text = "\n".join(_mended(line, str(path)) for line in lines)
+        lines = text.translate(TYPOGRAPHY).split("\n")
+        text = "\n".join(mended_line(line, str(path)) for line in lines)
         escaped.append(_MENDABLE)
     text = text.removesuffix("\n") + "\n"
     editor, spelled = _Editor(text, escaped), _speller(path)

@@ -39,7 +39,7 @@ _STORED = TypeAdapter(Figures)
 def _stamp(path: Path) -> list[object]:
     """A campaign knows a file by its digest, but that means reading gigabytes for each look."""
     status = path.stat()
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, VERSION, store._REVISION]
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, VERSION, store.REVISION]
 
 
 class FigureCache:

@@ -99,7 +99,7 @@ def test_a_changed_time_base_is_noticed(connect, model):
     scope, twin, _ = connect(model)
     scope.configure((1,), RATE_HZ, SAMPLES, None, 0.25)
     twin.put("rate", 2 * twin.get("rate"))
-    with pytest.raises(LinkError, match="nobody else"):
+    with pytest.raises(LinkError, match="someone else"):
         record(scope)
 
 

@@ -80,7 +80,7 @@ def test_no_stale_or_damaged_figures_come_from_the_cache(folder, tmp_path, quick
     path.write_text("one")
     for spoil in (
         lambda: path.write_text("other"),
-        lambda: monkeypatch.setattr(store, "_REVISION", store._REVISION + 1),
+        lambda: monkeypatch.setattr(store, "REVISION", store.REVISION + 1),
         lambda: next((tmp_path / "cache").iterdir()).write_text("[1"),
     ):
         cache.analysed(path)

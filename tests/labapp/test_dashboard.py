@@ -23,6 +23,7 @@ MARKUP = '=1+1 <b>bold</b> <img src="x">'
 @pytest.fixture
 def make_window(qtbot, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
     made = []
 
     def make():
@@ -170,7 +171,7 @@ def test_a_sweep_is_a_queue_of_two_that_the_browser_compares(window, queue, clic
 
     browser = window.browser
     browser.browse(tmp_path)
-    until(lambda: len(browser.listed) == 2)
+    until(lambda: len(browser.listed) == 3)
     browser.runs.selectAll()
     ((key, *values),) = browser.changes.rows
     assert (key, sorted(values)) == ("simulation.loss_db", ["1.0", "4.0"])

@@ -210,3 +210,9 @@ def test_an_outside_controllers_dither_is_measured_and_counts_as_image(depth_rad
     assert dither.rate_hz == pytest.approx(
         1.05 * rate_hz if depth_rad else np.nan, 0.1, nan_ok=True
     )
+
+
+def test_a_dither_too_faint_for_bob_to_see_is_bounded():
+    faint = {"simulation.controller_dither_rad": 0.04, "simulation.loss_db": 20}
+    perform(procedure := BiasRun(quick_bench(faint | {"modulator.bias_control": "manual"}), seed=5))
+    assert 10 ** (-procedure.result.suppression.image_suppression_db / 10) > 0.04**2 / 8

@@ -66,7 +66,7 @@ class N7731A(Twin):
 
     def __init__(self, world: World, name: str, port: int) -> None:
         super().__init__()
-        self._world, self._route = world, f"A,{port}"
+        self._world, self._passing = world, f"A,{port}"
         self.setting("ROUTe#", "route", "A,1", self._parse_route)
         self.draws["route"] = lambda rng: f"A,{rng.integers(1, 5)}"
         self.on("ROUTe#:CONFig?", lambda _: f"A,A;1,{self.outputs}")
@@ -79,7 +79,7 @@ class N7731A(Twin):
         return f"{request.choice('A')},{output:.0f}"
 
     def changed(self) -> None:
-        self._world.switch_open = self.get("route") == self._route
+        self._world.switch_open = self.get("route") == self._passing
 
 
 class N7734A(N7731A):

@@ -9,12 +9,18 @@ from instruments.simulated.scpi import Request, ScpiError, Twin
 from instruments.simulated.world import World
 
 
+def _serial_of(twin: Twin, name: str) -> str:
+    """Two supplies on one bench have different serial numbers."""
+    return twin.identity.replace("SIMULATED", "SIMULATED" + "-2" * (name == "polarisation"))
+
+
 class HMP4040(Twin):
     identity = "ROHDE&SCHWARZ,HMP4040,SIMULATED,HW50020003/SW2.62"
 
     def __init__(self, world: World, name: str, port: int) -> None:
         super().__init__()
         self._world, self._name = world, name
+        self.on("*IDN?", lambda _: _serial_of(self, name))
         self._outputs_v: dict[int, float] = {}
         self.option("INSTrument:NSELect", "selected", "1", "2", "3", "4")
         self.switch("OUTPut:GENeral", "master")
@@ -66,6 +72,7 @@ class E36312A(Twin):
     def __init__(self, world: World, name: str, port: int) -> None:
         super().__init__()
         self._world, self._name = world, name
+        self.on("*IDN?", lambda _: _serial_of(self, name))
         self._per_channel("VOLTage", "volts", 0.0, lambda r, c: r.number(0, 6 if c == 1 else 25))
         self._per_channel(
             "CURRent", "amperes", 1.0, lambda r, c: r.number(0.001, 5 if c == 1 else 1)

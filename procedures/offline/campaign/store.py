@@ -18,7 +18,7 @@ from procedures.formats.state_files import MAX_STATE_BYTES, read_manifest, repla
 from procedures.offline.campaign.task import Task, digest_of
 
 # It rises whenever a capture gives other figures, so that no table keeps the old ones.
-_REVISION = 2
+REVISION = 2
 _FORMAT = "labapp campaign 1"
 _CURE = "choose another name for the table"
 
@@ -61,7 +61,7 @@ class Store:
 
     def _place(self, task: Task, digest: str) -> Path:
         work = json.dumps(
-            [digest, task.settings, task.version, _REVISION], sort_keys=True, default=str
+            [digest, task.settings, task.version, REVISION], sort_keys=True, default=str
         )
         return self.folder / f"result-{hashlib.sha256(work.encode()).hexdigest()[:32]}.json"
 

@@ -11,7 +11,7 @@ from instruments.modulator import Electrodes
 from instruments.simulated.settings import Fault
 from instruments.simulated.world import World
 from instruments.thorlabs.v1550a import V1550A
-from procedures import InputError
+from procedures import InputError, RunError
 from procedures.acquisition.rig import Rig
 from procedures.base import perform
 from procedures.calibration_run import CalibrationRun
@@ -27,6 +27,7 @@ def test_it_is_ramped_and_never_past_its_limit():
         ("OUTP? (@1)", "1"),
         ("VOLT? (@1)", "4.5"),
         *checked("VOLT 4.75,(@1)", "VOLT 5,(@1)"),
+        ("MEAS:VOLT? (@1)", "4.99"),
     ]
     with expected_protocol(E36312A, script) as supply:
         attenuator = V1550A(electrode := Electrodes(supply, [1], 5.0, 1e6))
@@ -60,6 +61,32 @@ def test_it_is_calibrated_and_has_its_voltage_while_the_laser_is_on(tmp_path, mo
     assert_safe(procedure.rig.simulated.world)
 
 
+@pytest.mark.parametrize(
+    ("mishap", "message"),
+    [("loose lead", "power has changed by"), ("restart", "channel 4 puts out 0.00 V")],
+)
+def test_a_lost_voltage_gives_no_frame(tmp_path, mishap, message):
+    def data_frame(steps):
+        served = steps.rig.simulated
+        if mishap == "restart":
+            served.servers["bias_supply"].twin.reset()
+        else:
+            served.world.alice_loss_db = lambda: 0.8
+        return sending(steps)
+
+    procedure = CalibrationRun(quick_bench(DRIVEN), tmp_path / "run.h5", seed=2)
+    sending, procedure.data_frame = procedure.data_frame, data_frame
+    with pytest.raises(RunError, match=message):
+        perform(procedure)
+    assert not procedure.result.frames
+    assert_safe(procedure.rig.simulated.world)
+
+
+def test_light_that_it_cannot_dim_enough_is_named(tmp_path):
+    with pytest.raises(RunError, match=r"too strong .* raise attenuator\.max_v"):
+        perform(CalibrationRun(quick_bench(DRIVEN | {"attenuator.max_v": 3}), tmp_path / "run.h5"))
+
+
 def test_it_stays_dark_while_the_laser_cannot_be_switched_off():
     with contextlib.closing(Rig(quick_bench(DRIVEN | {"visa.retries": 0}))) as rig:
         world = rig.simulated.world
@@ -87,6 +114,9 @@ def test_check_gives_it_no_voltage(monkeypatch):
         ({"attenuator.channel": 2}, "attenuator.channel and bias_supply.channels both name"),
         ({"receiver.kind": "homodyne"}, "attenuator.channel and lo_phase.channel both name"),
         ({"bias_supply.model": "manual"}, "needs a remote supply"),
+        ({"attenuator.channel": 5}, "attenuator.channel names channel 5"),
+        ({"bias_supply.model": "E36312A"}, "attenuator.channel names channel 4"),
+        ({"attenuator.max_v": 30}, "attenuator.max_v"),
     ],
 )
 def test_it_needs_a_switch_and_a_channel_of_its_own(changes, message):

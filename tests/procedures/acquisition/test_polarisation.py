@@ -1,5 +1,6 @@
 """Finding and following the polarisation, judged by the simulated fibre's true overlap."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -8,9 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from calibration.estimation import climb
+from instruments import InstrumentError
 from instruments.simulated.polarisation import overlap
 from instruments.simulated.settings import Simulation
 from procedures import InputError, open_capture
+from procedures.acquisition.rig import Rig
 from procedures.base import perform
 from procedures.calibration_run import CalibrationRun
 from procedures.monitoring import Monitor
@@ -138,3 +141,22 @@ def test_a_monitor_follows_a_drift_and_leaves_a_steady_fibre_alone(tmp_path):
 def test_squeezers_need_their_limit_and_their_own_channels(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         CalibrationRun(quick_bench(SQUEEZERS | changes), tmp_path / "run.h5")
+
+
+def test_two_spellings_of_the_bias_supplys_address_share_its_channels(tmp_path):
+    real = {
+        f"{name}.address": f"TCPIP0::127.0.0.1::{n}::SOCKET"
+        for n, name in enumerate(quick_bench().devices, 1)
+    }
+    again = real["bias_supply.address"].replace("TCPIP0::127.0.0.1", "tcpip::localhost")
+    real |= {"polarisation.address": again, "detector.damage_power_w": 0.01}
+    with pytest.raises(InputError, match=r"polarisation\.channels and bias_supply\.channels both"):
+        CalibrationRun(quick_bench(SQUEEZERS | real), tmp_path / "run.h5")
+
+
+def test_squeezers_whose_supply_restarts_end_the_search():
+    with contextlib.closing(Rig(quick_bench(SQUEEZERS))) as rig:
+        rig.polarisation.move_to(np.array([0.3, 0.6]))
+        rig.simulated.servers["polarisation"].twin.reset()
+        with pytest.raises(InstrumentError, match="restarted"):
+            rig.polarisation.move_to(np.array([0.4, 0.6]))
