@@ -257,7 +257,7 @@ def response_rows(result: Result) -> list[tuple[str, str]]:
     error = max(s.transmitter_response_stderr / s.transmitter_response for s in result.subchannels)
     spread_db = 10 * math.log10(max(power) / min(power))
     return [
-        ("Transmitter", f"its response spans {spread_db:.2f} dB, known to {error:.2%} or better")
+        ("Transmitter", f"its response spans {spread_db:.2f} dB, with errors up to {error:.2%}")
     ]
 
 

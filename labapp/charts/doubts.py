@@ -16,7 +16,7 @@ _SHORT = {
     "intensity_noise": "LO noise",
     "link_change": "change",
 }
-_MOST_TERMS = 6
+_MOST_TERMS, _MOST_TICKS = 6, 10
 _BAR_SHIFT = 0.1
 
 
@@ -41,11 +41,13 @@ def error_budget(view: View) -> Chart:
 def polarisation(view: View) -> Chart:
     if not view.adjustments:
         return Chart("The polarisation has not been adjusted")
-    x, y = np.array([(each.record, each.gain_db) for each in view.adjustments], float).T
+    y = np.array([each.gain_db for each in view.adjustments], float)
+    x, ticks = np.arange(float(y.size)), tuple(str(each.record) for each in view.adjustments)
     seen = np.isfinite(y)
     series = [Series("", x[seen], y[seen], BLUE, "points", 0 * y[seen], y[seen])] * bool(seen.any())
     if not seen.all():
         zeros = np.zeros(x.size)[~seen]
         series.append(Series("no tone before or after", x[~seen], zeros, ORANGE, "crosses"))
     title = "Light won by each adjustment of the polarisation"
-    return Chart(title, "Record", "Rise of the tone (dB)", tuple(series))
+    label, ticks = ("Before record", ticks) if y.size <= _MOST_TICKS else ("Adjustment", ())
+    return Chart(title, label, "Rise of the tone (dB)", tuple(series), ticks=ticks)

@@ -50,6 +50,7 @@ class Chart:
     image: Image | None = None
     square: bool = False
     ticks: tuple[str, ...] = ()  # names at x = 0, 1, 2...
+    y_ticks: tuple[str, ...] = ()  # the same upwards; the legend tells them apart too
 
     @property
     def is_empty(self) -> bool:

@@ -28,7 +28,7 @@ def picture(chart: Chart, form: str) -> bytes:
 def figure_of(chart: Chart) -> Figure:
     # Dollar signs in a user's name are no formula.
     with mpl.rc_context({"text.parse_math": False}):
-        figure = Figure((6.4, 3.8), layout="constrained")
+        figure = Figure((6.4, 4.0), layout="constrained")
         axes = figure.add_subplot(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label)
         if image := chart.image:
             low, high = image.levels
@@ -48,9 +48,13 @@ def figure_of(chart: Chart) -> Figure:
         if chart.ticks:
             axes.set_xticks(range(len(chart.ticks)), [printable(name) for name in chart.ticks])
             axes.set_xlim(-0.5, len(chart.ticks) - 0.5)
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize="small")
         axes.ticklabel_format(axis="y", useOffset=False)
+        if chart.y_ticks:
+            axes.set_yticks(range(len(chart.y_ticks)), chart.y_ticks)
+            axes.set_ylim(-0.5, len(chart.y_ticks) - 0.5)
+        if axes.get_legend_handles_labels()[0]:
+            # Within the axes it would hide points, and its own marks would pass for some.
+            figure.legend(loc="outside lower center", ncols=4, fontsize="small", frameon=False)
         return figure
 
 

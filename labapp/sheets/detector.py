@@ -22,9 +22,9 @@ def _named(name: str, channel: int | None, count: int) -> str:
 
 
 def _scale(noise: list[float], unit: str) -> tuple[float, str]:
-    """Densities of 1e-16 V^2/Hz would make an axis hard to read."""
+    """Densities of 1e-13 V^2/Hz would make an axis hard to read."""
     if unit == "V^2/Hz":
-        return 1e18, "Noise (nV²/Hz)"
+        return 1e12, "Noise (µV²/Hz)"
     power = math.floor(math.log10(max((n for n in noise if n > 0), default=1)))
     return 10.0**-power, f"Noise (1e{power} {unit})" if power else f"Noise ({unit})"
 

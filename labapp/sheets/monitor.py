@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -50,7 +51,7 @@ class _Curves:
     """Frames are points, so that no line bridges a time in which nothing was measured."""
 
     def __init__(self, view: MonitorView) -> None:
-        self._all = view.moments.items()
+        self._all, self._raised = view.moments.items(), view.alarms
         self._data = [m for m in self._all if m.frame.kind != "pilot" and not m.frame.rejection]
         self._files = [file for file in view.files if math.isfinite(file.first_s)]
         span_s = self._files[-1].last_s if self._files else 0.0
@@ -115,7 +116,14 @@ class _Curves:
                 series.append(Series(kind.replace("_", " "), self._x(active), y, colour, "crosses"))
         if calm := [moment for moment in self._data if not moment.alarms]:
             series.append(Series("none", self._x(calm), np.zeros(len(calm)), GREY, "points"))
-        return self._chart("Alarms that were active at each frame", "Kind of alarm", series, False)
+        levels = {kind: level for level, kind in enumerate(_ALARMS, 1)}
+        if raised := [
+            (r.time_s, levels[r.alarm.kind]) for r in self._raised if r.alarm.kind in levels
+        ]:
+            x, y = np.transpose(raised)
+            series.append(Series("raised", x / self._unit_s, y, "#222222", "points"))
+        chart = self._chart("Alarms that were active at each frame", "Kind of alarm", series, False)
+        return replace(chart, y_ticks=("none", *(kind.replace("_", " ") for kind in _ALARMS)))
 
 
 def _seconds(time_s: float) -> str:

@@ -13,18 +13,19 @@ _STYLE = """
 body { font: 15px/1.45 sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222 }
 table { border-collapse: collapse } th { text-align: left }
 td, th { padding: .2em 1.2em .2em 0; border-bottom: 1px solid #ddd; vertical-align: top }
-td, p { white-space: pre-wrap; overflow-wrap: break-word } h1 { overflow-wrap: anywhere }
-td:first-child { white-space: pre } td:last-child { overflow-wrap: anywhere; min-width: 5em }
+td, p { white-space: pre-wrap; overflow-wrap: anywhere } h1 { overflow-wrap: anywhere }
+td:first-child, td span { white-space: pre }
 summary { cursor: pointer }
 img { width: 49%; min-width: 20em; break-inside: avoid }
 .warning { border-left: 5px solid #d55e00; padding: .3em .8em; background: #fdf1e8 }
-.tiles { display: flex; flex-wrap: wrap; gap: .6em; margin: 1em 0 }
-.tile { flex: 1 1 9em; padding: .5em .8em; background: #f2f2f2; border-top: 4px solid #999 }
+.tiles { display: grid; grid-template-columns: repeat(auto-fill, minmax(20em, 1fr));
+  gap: .6em; margin: 1em 0 }
+.tile { overflow-wrap: anywhere; padding: .5em .8em; background: #f2f2f2; border-top: 4px solid #999 }
 .tile b { display: block; font-size: 1.25em } .tile small { color: #555 }
 .good { border-color: #009e73 } .bad { border-color: #d55e00 }
 """
 _JUDGED = {True: "tile good", False: "tile bad", None: "tile"}
-_OPEN_ROWS = 40
+_OPEN_ROWS, _SHORT_CELL = 40, 24
 
 
 def text(value: object) -> str:
@@ -39,8 +40,13 @@ def head(title: str) -> str:
 
 
 def table(rows: Iterable[Sequence[object]], has_header: bool = False) -> str:
+    def shown(cell: object) -> str:
+        """In a table of many columns, a value stays on one line with its error."""
+        is_short = has_header and len(str(cell)) <= _SHORT_CELL
+        return f"<span>{text(cell)}</span>" if is_short else text(cell)
+
     def line(row: Sequence[object], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in row) + "</tr>\n"
+        return "<tr>" + "".join(f"<{tag}>{shown(cell)}</{tag}>" for cell in row) + "</tr>\n"
 
     lines = (line(row, "th" if has_header and not n else "td") for n, row in enumerate(rows))
     return f"<table>\n{''.join(lines)}</table>"

@@ -73,9 +73,10 @@ class _Curves:
 
     def channel(self, name: str, title: str, label: str) -> Chart:
         y, stderr = self._column(name), self._column(f"{name}_stderr")
-        known, is_set = np.isfinite(y), name == "transmittance" and self._view.key == LOSS
+        known, is_set = np.isfinite(y), self._view.key == LOSS
         own = measured("measured", self._x[known], y[known], stderr[known], BLUE, "points")
-        expected = self._expected(name, title="the set loss" if is_set else "theory")
+        of_t = "the set loss" if is_set else "the points' mean"
+        expected = self._expected(name, title=of_t if name == "transmittance" else "theory")
         return self._chart(title, label, [*expected, own])
 
     def rate(self, per_symbol: bool) -> Chart:
@@ -136,11 +137,16 @@ def _faults(point: SweptPoint) -> list[str]:
         return [] if point.status == "waiting" else [f"{point.status}. {point.error}".strip()]
     reason = result.no_finite_key_reason
     projection = [f"The asymptotic rate is only a projection: {reason}."] * bool(reason)
-    return [*(f"Alarm: {alarm.message}" for alarm in result.alarms), *projection]
+    return [*(f"Alarm: {alarm.message}" for alarm in result.alarms if alarm.active), *projection]
 
 
 def _remarks(point: SweptPoint) -> Iterable[str]:
     return point.result.warnings if point.result else ()
+
+
+def _cleared(point: SweptPoint) -> Iterable[str]:
+    alarms = point.result.alarms if point.result else ()
+    return (f"Cleared alarm: {alarm.message}" for alarm in alarms if not alarm.active)
 
 
 def sweep_sheet(view: SweepView) -> Sheet:
@@ -154,7 +160,7 @@ def sweep_sheet(view: SweepView) -> Sheet:
         done, key=lambda p: (p.measured.timestamp() if p.measured else 0, p.number), default=None
     )
     if latest and latest.result:
-        where = f"at point {latest.number}, {view.key} = {_label(latest.value)[:_TICK_LETTERS]}"
+        where = f"{view.key} = {_label(latest.value)[:_TICK_LETTERS]}"
         figures += result_figures(latest.result, where, f", point {latest.number}")
     faults, remarks = _by_points(view, _faults), _by_points(view, _remarks)
     warnings = [f"{points}: {text}" for points, text in faults[:_MOST_WARNINGS]]
@@ -162,7 +168,7 @@ def sweep_sheet(view: SweepView) -> Sheet:
         concerned = ranges(p.number for p in view.points if _faults(p) or _remarks(p))
         warnings.append(f"The table of notices has more to say about these points: {concerned}.")
     tables = {"Points": _table(view)}
-    if notices:
+    if notices := [*notices, *_by_points(view, _cleared)]:
         tables["Notices"] = [("Where", "What"), *notices]
     said = {
         "Theory": expected.assumptions,

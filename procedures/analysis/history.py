@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,6 +84,12 @@ class View:
     adjustments: tuple[Adjusted, ...] = ()
 
 
+def rates_so_far(result: Result) -> dict[str, Any]:
+    """Return those fields of a `FrameRow`."""
+    names = "key_rate_bps", "key_rate_bps_stderr", "key_rate_low_bps", "finite_key_rate_bps"
+    return {f"{name}_so_far": getattr(result, name) for name in names}
+
+
 def frame_row(
     analysis: Analysis, record: Record, rejection: str, is_recent: bool
 ) -> tuple[FrameRow, np.ndarray, Result | None]:
@@ -97,10 +103,7 @@ def frame_row(
     row = row._replace(
         **channel_values(span.estimate(ratios.pooled(used))),
         subchannels=int(used.sum()),
-        key_rate_bps_so_far=so_far.key_rate_bps,
-        key_rate_bps_stderr_so_far=so_far.key_rate_bps_stderr,
-        key_rate_low_bps_so_far=so_far.key_rate_low_bps,
-        finite_key_rate_bps_so_far=so_far.finite_key_rate_bps,
+        **rates_so_far(so_far),
         **{name: value for name, value in vars(frame.lock).items() if name in row._fields},
     )
     return row, span.estimate(ratios).transmittance.value, so_far

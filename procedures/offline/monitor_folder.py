@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from procedures.analysis.analysis import Analysis
-from procedures.analysis.history import FrameRow, History, frame_row
+from procedures.analysis.history import FrameRow, History, frame_row, rates_so_far
 from procedures.analysis.result import Alarm, Result
 from procedures.analysis.summary import summarise
 from procedures.bench.loading import Overrides
@@ -112,6 +112,7 @@ class _Reader(History):
         self._offset_s = self._last_s = 0.0
         self._earlier: Analysis | None = None  # of the file before, if its monitor went on
         self._alarms_seen = 0
+        self._waiting: Moment | None = None  # for the shot-noise record after it
 
     def read(self, path: Path, settings: Overrides, progress: Callable[[float], None]) -> None:
         found = self.found
@@ -128,6 +129,7 @@ class _Reader(History):
             found.origins.add(capture.setup.origin)
             self._place(capture, analysis, file)
             replay.advance(progress)
+            self._pass_on()
             has_ended = capture.status != "finished" or capture.last_event("snapshot", when="end")
         self._earlier = None if has_ended else analysis
         if file.frames:
@@ -164,7 +166,9 @@ class _Reader(History):
         if not record.samples:
             file.problem = f"{file.name} has damaged records, which are left out."
         if not record.kind.is_frame:
+            self._pass_on(analysis)
             return
+        self._pass_on()
         row, _, so_far = frame_row(analysis, record, rejection, is_recent=True)
         is_projection = bool(so_far and so_far.no_finite_key_reason)
         moment = Moment(time_s, file.name, row, is_projection, tuple(alarms.active))
@@ -172,7 +176,17 @@ class _Reader(History):
         file.last_s = time_s
         file.frames += row.kind != "pilot"
         file.rejected += row.kind != "pilot" and bool(rejection)
-        found.moments.add(moment)
+        self._waiting = moment
+
+    def _pass_on(self, closed: Analysis | None = None) -> None:
+        """The monitor rates a data frame only once the shot-noise record after it is in."""
+        moment, self._waiting = self._waiting, None
+        if moment is None:
+            return
+        if closed and moment.frame.kind != "pilot" and not moment.frame.rejection:
+            frame = moment.frame._replace(**rates_so_far(summarise(closed, recent=True)))
+            moment = moment._replace(frame=frame, alarms=tuple(closed.alarms.active))
+        self.found.moments.add(moment)
         self._each(moment)
 
 

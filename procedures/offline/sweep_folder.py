@@ -35,8 +35,7 @@ class SweptPoint:
     def finished(self, result: Result, measured: datetime | None) -> "SweptPoint":
         """A thousand points' sub-channels would fill the memory, so they are left out."""
         used = int(result.column("selected").sum())
-        alarms = tuple(alarm for alarm in result.alarms if alarm.active)
-        short = replace(result, subchannels=(), alarms=alarms)
+        short = replace(result, subchannels=())
         return SweptPoint(
             self.number, self.value, self.bench, "finished", "", short, used, measured
         )

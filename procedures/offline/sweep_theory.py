@@ -13,6 +13,7 @@ from procedures.offline.sweep_folder import SweepView, SweptPoint
 LOSS, NOISE = "simulation.loss_db", "simulation.excess_noise"
 VARIANCE, BETA = "transmitter.modulation_variance", "security.beta"
 _CURVE_POINTS = 101
+_RATE_SLACK, _RATE_SLACK_BITS = 0.05, 0.002
 _LEAST_CHANCE = 1e-3  # of the points' scatter, for a quantity to count as constant
 
 
@@ -91,7 +92,7 @@ def _excess_noise(key: str, x: np.ndarray, done: _Finished) -> tuple[np.ndarray 
         rest[1],
         (
             f"The excess noise is {budget}, plus the points' mean remainder of "
-            f"{rest[0]:.2g} ± {rest[1]:.2g} SNU{floor}."
+            f"{rest[0]:.4f} ± {rest[1]:.4f} SNU{floor}."
         ),
     )
 
@@ -119,6 +120,19 @@ def _rates(
             bits = beta * protocol.mutual_information(*link) - protocol.holevo_bound(*link)
         return bits.clip(0, None)
 
+    # The run may know of a greater leak, or of noisy sub-channels that a mean hides.
+    link = (
+        done["modulation_variance"],
+        done["transmittance"].clip(0, 1),
+        done["excess_noise"].clip(0),
+    )
+    own_beta = done.x if key == BETA else security.beta
+    at_points = own_beta * protocol.mutual_information(*link) - protocol.holevo_bound(*link)
+    if (at_points > (1 + _RATE_SLACK) * done["key_rate"] + _RATE_SLACK_BITS).any():
+        return {}, (
+            "At a point's own T and excess noise, one channel with the stated settings would give "
+            "more key than that point did, so no curve is drawn for the rate."
+        )
     curves = {
         "key_rate": rate(noise),
         "key_rate_low": rate(noise + error),
