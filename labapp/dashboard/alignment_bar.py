@@ -9,7 +9,7 @@ from labapp.dashboard.widgets import Label, button, tooltip
 from procedures.alignment import FORGET, POLARISATION, TUNE, Alignment
 
 _LAMPS = {True: ("✓", "#00704f"), False: ("✗", "#b83c00"), None: ("?", "#555555")}
-_ACTIONS = {TUNE: "Tune the LO", POLARISATION: "Optimise polarisation", FORGET: "Forget the best"}
+_ACTIONS = {TUNE: "Tune the LO", POLARISATION: "Optimise polarisation", FORGET: "Reset best"}
 _CHECKS = 6
 
 
@@ -55,5 +55,5 @@ class AlignmentBar(QtWidgets.QWidget):
                 name, ok, _ = states[place] if states else ("", None, False)
                 lamp.setText(f"{_LAMPS[ok][0]} {name}")
                 ground = _LAMPS[ok if is_running else None][1]
-                lamp.setStyleSheet(f"background: {ground}; color: white; font-size: 16px")
+                lamp.setStyleSheet(f"background: {ground}; color: white; font-size: 14px")
         self._checks = states

@@ -102,6 +102,7 @@ class Controls(QtWidgets.QWidget):
         self.progress = QtWidgets.QProgressBar()
         self.waiting = QtWidgets.QListWidget()
         self.waiting.setMinimumHeight(30)
+        self.waiting.setSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
         self.remove = button("Remove", self._remove)
         self.link = SimulatedLink(form, runner)
         self._listed: list[object] = []
@@ -149,6 +150,8 @@ class Controls(QtWidgets.QWidget):
             return
         runner.held &= bool(runner.waiting)
         runner.waiting.extend(jobs)
+        if isinstance(runner.procedure, Alignment) and not runner.procedure.seconds:
+            runner.procedure.abort()  # it would never end, and has done its job
         self.queued.emit()
 
     def _pause(self) -> None:

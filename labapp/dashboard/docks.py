@@ -20,6 +20,7 @@ class Docks(QtWidgets.QMainWindow):
         super().__init__()
         self.setWindowFlags(QtCore.Qt.WindowType.Widget)
         self.setDockNestingEnabled(True)
+        self.setStyleSheet("QTabBar, QDockWidget { font-size: 12px }")  # so that all names fit
         self.plots = {name: Plot(name) for name in CHARTS}
         self.users = Table()
         self.docks: dict[str, QtWidgets.QDockWidget] = {}

@@ -31,13 +31,18 @@ class Plot(QtWidgets.QWidget):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name, self.chart = name, Chart("")
+        font = self.font()
+        font.setPixelSize(13)  # a desktop's larger font would leave a small plot no room
+        self.setFont(font)
         self._shape: object = None
         self._drawn: list[tuple[Any, Any]] = []
         self._heading = QtWidgets.QLabel()
         self._heading.setTextFormat(QtCore.Qt.TextFormat.RichText)
         self._heading.setWordWrap(True)
         self._heading.setAlignment(QtCore.Qt.AlignmentFlag.AlignCenter)
-        self._heading.setStyleSheet(f"background: white; color: {_INK}; padding: 2px")
+        self._heading.setStyleSheet(
+            f"background: white; color: {_INK}; padding: 2px; font-size: 13px"
+        )
         self.canvas = pg.PlotWidget(background="w", enableMenu=False)
         self._axes = self.canvas.getPlotItem()
         self._axes.layout.setContentsMargins(2, 6, 10, 2)
@@ -52,7 +57,7 @@ class Plot(QtWidgets.QWidget):
             axis = self._axes.getAxis(side)
             axis.setPen(_INK)
             axis.setTextPen(_INK)
-            axis.setStyle(maxTickLevel=1)
+            axis.setStyle(maxTickLevel=1, tickFont=font)
             axis.enableAutoSIPrefix(False)
         self.canvas.scene().sigMouseClicked.connect(self._clicked)
         self.canvas.setContextMenuPolicy(QtCore.Qt.ContextMenuPolicy.NoContextMenu)
@@ -83,7 +88,13 @@ class Plot(QtWidgets.QWidget):
         self._heading.setText(
             " &nbsp; ".join([f"<b>{escape(chart.title)}</b>", *map(_key, chart.series)])
         )
-        shape = [(s.name, s.style, s.colour) for s in chart.series], chart.x_label, chart.ticks
+        shape = (
+            [(s.name, s.style, s.colour) for s in chart.series],
+            chart.x_label,
+            chart.y_label,
+            chart.ticks,
+            chart.y_ticks,
+        )
         if shape != self._shape:
             self._shape = shape
             self._lay_out(chart)
@@ -100,13 +111,16 @@ class Plot(QtWidgets.QWidget):
         axes.clear()
         self._drawn = [self._add(series, 2 if chart.image else 1) for series in chart.series]
         for side, label in (("bottom", chart.x_label), ("left", chart.y_label)):
-            axes.setLabel(side, escape(label), color=_INK)
+            axes.setLabel(side, escape(label), color=_INK, **{"font-size": "13px"})
             axes.showAxis(side, not chart.is_empty)
-        axes.getAxis("bottom").setTicks([list(enumerate(chart.ticks))] if chart.ticks else None)
+        for side, ticks in (("bottom", chart.ticks), ("left", chart.y_ticks)):
+            axes.getAxis(side).setTicks([list(enumerate(ticks))] if ticks else None)
         axes.setAspectLocked(chart.square)
         axes.enableAutoRange()
         if chart.ticks:
             axes.setXRange(-0.5, len(chart.ticks) - 0.5)
+        if chart.y_ticks:
+            axes.setYRange(-0.5, len(chart.y_ticks) - 0.5)
         if image := chart.image:
             axes.addItem(self._image)
             self._image.setZValue(-10)
@@ -141,7 +155,7 @@ class Plot(QtWidgets.QWidget):
 
 def _key(series: Series) -> str:
     mark = f'<span style="color: {series.colour}">{_MARKS[series.style]}</span>'
-    return f'<span style="white-space: pre">{mark} {escape(series.name)}</span>' * bool(series.name)
+    return f"{mark} {escape(series.name)}".replace("> ", ">&nbsp;") * bool(series.name)
 
 
 def _update(series: Series, item: Any, errors: Any) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -98,6 +98,7 @@ class Follower:
             self._sheet = live_sheet(source)
         elif source.view is not self._state:
             self._state = view = source.view
-            self._sheet = alignment_sheet(view)
+            title = "Alignment" + " (simulated)" * source.bench.is_simulated
+            self._sheet = replace(alignment_sheet(view), title=title)
         self._source, self._made_s = source, time.monotonic()
         return self._sheet

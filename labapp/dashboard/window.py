@@ -101,8 +101,13 @@ class Window(QtWidgets.QMainWindow):
 
     def _lay_out(self) -> None:
         self.tabs = QtWidgets.QTabWidget()
+        self.tabs.setUsesScrollButtons(False)
+        scrolled = QtWidgets.QScrollArea()  # for a small screen, or a procedure with a long form
+        scrolled.setWidget(self.controls)
+        scrolled.setWidgetResizable(True)
+        scrolled.setFrameShape(scrolled.Shape.NoFrame)
         for name, page in (
-            ("Run", self.controls),
+            ("Run", scrolled),
             ("Settings", self.form),
             ("Result", self.summary),
             ("Instruments", self.instruments),

@@ -1,6 +1,7 @@
 """The window, clicked through as a user would."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ from PyQt5 import QtCore, QtWidgets
 from labapp.charts.catalog import CHARTS
 from labapp.dashboard.window import Window
 from labapp.wording import result_rows
-from procedures import open_capture, reprocess, run
+from procedures import InputError, RunError, open_capture, reprocess, run
 from procedures.acquisition.steps import Steps
 from tests.support import QUICK, assert_safe, documented_procedure, quick_bench, set_flags
 
@@ -28,7 +29,7 @@ def make_window(qtbot, tmp_path, monkeypatch):
 
     def make():
         memory = QtCore.QSettings(str(tmp_path / "memory.ini"), QtCore.QSettings.IniFormat)
-        made.append(Window(quick_bench(), None, memory))
+        made.append(Window(quick_bench({"transmitter.response_groups": 4}), None, memory))
         made[-1].show()
         return made[-1]
 
@@ -72,7 +73,7 @@ def world(window):
     return window.runner.procedure.rig.simulated.world
 
 
-def test_a_procedure_of_ones_own_has_a_form_and_a_plot(window, queue, until, tmp_path):
+def test_a_procedure_of_ones_own_has_a_form_and_a_plot(window, queue, until, report, tmp_path):
     window.add_procedures(documented_procedure(tmp_path))
     window.refresh()
     form = window.controls.parameters["AttenuationScan"]
@@ -89,17 +90,11 @@ def test_a_procedure_of_ones_own_has_a_form_and_a_plot(window, queue, until, tmp
     assert np.all((series.y - 10 ** (-0.2 - series.x / 10)) / (series.high - series.y) < 4)
     window.column.setCurrentText("Power (W)")
     until(lambda: plot.chart.y_label == "Power (W)")
+    assert "<img" in report()
     assert_safe(world(window))
 
 
-def test_our_own_procedures_have_a_form_too(window, queue, until):
-    window.controls.parameters["Monitor"].fields["frame_limit"].setText("1")
-    queue("Monitor")
-    until(lambda: is_done(window))
-    assert (window.runner.procedure.frames, window.runner.procedure.error) == (1, None)
-
-
-def test_a_run_shows_the_numbers_of_its_capture(window, queue, until, qtbot, tmp_path):
+def test_a_run_shows_the_numbers_of_its_capture(window, queue, until, report, qtbot, tmp_path):
     field = window.form.fields["run.frames"]
     field.clear()
     qtbot.keyClicks(field, "1")
@@ -113,6 +108,7 @@ def test_a_run_shows_the_numbers_of_its_capture(window, queue, until, qtbot, tmp
     for name in ("Key rate", "Transmittance"):
         assert rows[name].startswith(tiles[name].text + " (")
     assert_safe(world(window))
+    assert rows["Excess noise"] in report()
     window.tabs.setCurrentWidget(window.instruments)
     until(lambda: "N7711A" in str(window.instruments.rows))
     assert "output_on = False" in window.instruments.rows[0][0]
@@ -160,7 +156,9 @@ def test_a_failure_is_shown_and_holds_the_queue(window, queue, click, until, mon
     assert window.runner.procedure.outcome == "finished"
 
 
-def test_a_sweep_is_a_queue_of_two_that_the_browser_compares(window, queue, click, until, tmp_path):
+def test_a_sweep_is_a_queue_of_two_that_the_browser_compares(
+    window, queue, click, until, report, tmp_path
+):
     window.form.put("run.frames", "1")
     window.controls.sweep_key.setCurrentText("simulation.loss_db")
     window.controls.sweep_values.setText("1 4")
@@ -168,6 +166,12 @@ def test_a_sweep_is_a_queue_of_two_that_the_browser_compares(window, queue, clic
     assert len(window.runner.waiting) == 2
     until(lambda: is_done(window))
     assert next(tmp_path.glob("sweep-*/sweep.csv")).read_text().count("finished") == 2
+    until(lambda: len(drawn(window)) >= 3)
+    points = next(
+        each for each in window.sheet_page.plots["T"].chart.series if each.style == "points"
+    )
+    assert points.y == pytest.approx([0.794, 0.398], rel=0.05)
+    assert report().count("<img") >= 3
 
     browser = window.browser
     browser.browse(tmp_path)
@@ -307,9 +311,9 @@ def test_every_plot_draws_and_markup_stays_text(window, until, tmp_path):
                 plot.isVisible() and not window.docks.stale(window.view) and plot.chart.title
             )
         )
-        assert plot.chart.is_empty == (name in ("ADC", "Key rate", "Key history", "Procedure")), (
-            name
-        )
+        assert plot.chart.is_empty == (
+            name in ("ADC", "Key rate", "Key history", "Procedure", "Polarisation")
+        ), name
     assert "<i>run.h5" in window.source.text()
     assert window.source.textFormat() == QtCore.Qt.PlainText
 
@@ -345,3 +349,119 @@ def test_the_operator_answers_in_the_window(window, queue, click, until):
     click(window.prompt.done)
     until(lambda: is_done(window))
     assert window.runner.procedure.outcome == "finished"
+
+
+def drawn(window):
+    """Return the sheet's plots that hold data, once all are drawn."""
+    window.refresh()
+    plots, sheet = window.sheet_page.plots, window.shown.sheet
+    is_whole = sheet and all(plots[name].chart is chart for name, chart in sheet.charts.items())
+    return {name for name, plot in plots.items() if not plot.chart.is_empty} if is_whole else set()
+
+
+@pytest.fixture
+def report(window, click, until, tmp_path):
+    def report():
+        before = set(tmp_path.glob("*.html"))
+        until(window.report.isEnabled)
+        click(window.report)
+        until(lambda: window.source.text().startswith("Wrote") and ".html" in window.source.text())
+        (page,) = set(tmp_path.glob("*.html")) - before
+        assert not window.message.text()
+        return page.read_text()
+
+    return report
+
+
+@pytest.mark.parametrize(
+    ("name", "stem", "plots"),
+    [("Detector", "detector", 2), ("Modulator bias", "bias", 3), ("Check", "check", 0)],
+)
+def test_a_procedure_goes_from_its_form_to_plots_file_and_report(
+    window, queue, click, until, report, tmp_path, name, stem, plots
+):
+    window.controls.parameters["Detector"].fields["powers"].setText("6")
+    queue(name)
+    until(lambda: is_done(window) and len(drawn(window)) >= plots)
+    figures = {key: tile.text for key, tile in window.headline.tiles.items()}
+    assert "Key rate" not in figures
+    click(window.safe)
+    until(lambda: is_done(window) and window.runner.job.title != name)
+    assert {key: tile.text for key, tile in window.headline.tiles.items()} == figures
+    assert re.match(r"Ended: .* \(simulated\); \d+ s ago", window.headline.caption.text())
+    assert report().count("<img") >= plots
+    window.open_stored(*tmp_path.glob(f"{stem}-*.json"))
+    until(
+        lambda: window.shown.sheet.figures and window.shown.is_stored and window.refresh() is None
+    )
+    assert {key: tile.text for key, tile in window.headline.tiles.items()} == figures
+
+
+def test_alignment_from_a_wrong_beat_to_a_green_checklist(
+    window, queue, click, until, report, tmp_path
+):
+    window.form.put("simulation.beat_error_hz", "3e8")
+    queue("Alignment")
+    bar, tiles = window.alignment_bar, lambda: window.headline.tiles
+    until(lambda: "300 MHz too high" in window.headline.alarms.text())
+    until(lambda: tiles()["Beat error"].is_good is False)
+    assert not bar.buttons["polarisation"].isEnabled()
+    click(bar.buttons["tune"])
+    until(lambda: window.headline.alarms.text() == "A run will work.")
+    until(lambda: all("✓" in lamp.text() for lamp in bar.lamps))
+    window.controls.link.turn.setValue(3.14)
+    until(lambda: "crossed" in window.headline.alarms.text())
+    assert tiles()["Transmittance"].latest.text().startswith("best 0.6")
+    click(window.controls.abort)
+    until(lambda: is_done(window) and len(drawn(window)) == 8)
+    assert_safe(world(window))
+    assert not list(tmp_path.glob("*.json"))
+    assert report().count("<img") == 8
+    assert len(list(tmp_path.glob("alignment-*.json"))) == 1
+
+
+def test_no_control_moves_when_an_alarm_or_an_error_appears(window, queue, until, qtbot):
+    def places():
+        qtbot.wait(60)
+        controls = window.findChildren(
+            (QtWidgets.QAbstractButton, QtWidgets.QTabBar, QtWidgets.QComboBox)
+        )
+        return {
+            each: (each.mapTo(window, each.pos() * 0), each.size())
+            for each in controls
+            if each.isVisible()
+        }
+
+    window.form.put("simulation.noisy_band_excess", "0")
+    queue("Monitor")
+    until(lambda: window.view.result and window.view.result.frames)
+    assert not window.headline.alarms.isVisible()
+    before = places()
+    window.controls.link.attack.setChecked(True)
+    until(window.headline.alarms.isVisible)
+    window.complain(RunError("A long message. " * 60))
+    after = places()
+    assert window.safe in before
+    assert {each: after[each] for each in before} == before
+
+
+def test_a_monitors_folder_is_reported_and_opened(window, queue, until, report, tmp_path):
+    window.controls.parameters["Monitor"].fields["frame_limit"].setText("2")
+    queue("Monitor")
+    until(lambda: is_done(window))
+    assert (window.runner.procedure.frames, window.runner.procedure.error) == (2, None)
+    assert report().count("<img") >= 3
+    window.open_stored(window.runner.procedure.folder)
+    until(lambda: len(drawn(window)) >= 3)
+    assert window.headline.caption.text().startswith("Stored: Monitor")
+
+
+def test_settings_are_saved_over_the_open_bench_file(window, tmp_path):
+    (path := tmp_path / "ours.toml").write_text("# Table 2\n[run]\nframes = 3  # enough\n")
+    (other := tmp_path / "theirs.toml").write_text("[run]\n")
+    window.open_bench(path)
+    window.form.put("run.frames", "5")
+    window.save_bench()
+    assert path.read_text() == "# Table 2\n[run]\nframes = 5  # enough\n"
+    with pytest.raises(InputError, match="never overwritten"):
+        window.save_bench(other)
