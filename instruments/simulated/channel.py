@@ -51,16 +51,22 @@ def excess_noise(truth: Simulation, frequencies_hz: np.ndarray) -> np.ndarray:
 def response_table(truth: Simulation, rate_hz: float) -> tuple[np.ndarray, int]:
     """Return the channel's interpolating taps by fractional position, and how far back they reach."""
     amplitudes, delays_s = paths(truth)
-    delays = delays_s * rate_hz
-    taps = kernels.VECTOR * int(np.ceil((2 * SINC_REACH + delays.max()) / kernels.VECTOR))
+    each, reach = _path_tables(tuple((delays_s * rate_hz).tolist()))
+    return kernels.aligned(sum(a * table for a, table in zip(amplitudes, each, strict=True))), reach
+
+
+@functools.lru_cache(maxsize=2)
+def _path_tables(delays: tuple[float, ...]) -> tuple[list[np.ndarray], int]:
+    """These take long, and stay the same when the loss or the seed changes."""
+    taps = kernels.VECTOR * int(np.ceil((2 * SINC_REACH + max(delays)) / kernels.VECTOR))
     reach = taps - SINC_REACH - 1
     lag = np.linspace(0, 1, _PHASES + 1)[:, None] + reach - np.arange(taps)
-    table = np.zeros(lag.shape)
-    for amplitude, delay in zip(amplitudes, delays, strict=True):
+    tables = []
+    for delay in delays:
         x = np.clip((lag - delay) / SINC_REACH, -1, 1)
         window = 0.355768 + 0.487396 * np.cos(np.pi * x) + 0.144232 * np.cos(2 * np.pi * x)
-        table += amplitude * np.sinc(lag - delay) * (window + 0.012604 * np.cos(3 * np.pi * x))
-    return kernels.aligned(table), reach
+        tables.append(np.sinc(lag - delay) * (window + 0.012604 * np.cos(3 * np.pi * x)))
+    return tables, reach
 
 
 def _by_user(values: tuple[float, ...], hardware: Hardware) -> np.ndarray:

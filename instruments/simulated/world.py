@@ -68,6 +68,7 @@ class World:
         self._seeds = np.random.SeedSequence(truth.seed)
         self._lock = threading.Lock()
         self._last_loop: tuple[Drive, Simulation, np.ndarray] | None = None
+        self._last_power: tuple[Drive, Simulation, tuple[float, ...], float] | None = None
         self._ticks_s = 0.0
         self._started = time.monotonic()
 
@@ -135,13 +136,26 @@ class World:
         self._last_loop = (drive, truth, volts) if drive.looped else None
         return volts
 
-    def _transmission(self, volts: np.ndarray) -> np.ndarray:
+    def _bias_v(self) -> np.ndarray:
         bias_v = np.array([self.supply_v.get(c, 0.0) for c in self.hardware.bias_channels])
         if bias_v.size:
             bias_v -= self.truth.bias_drift_v_per_s * self.clock()
         else:
             bias_v = np.array(self.truth.bias_points_v) + controller.ERROR_V
-        return modulate(volts, bias_v, self.truth, self.hardware)
+        return bias_v
+
+    def _transmission(self, volts: np.ndarray) -> np.ndarray:
+        return modulate(volts, self._bias_v(), self.truth, self.hardware)
+
+    def _looped_power(self) -> float:
+        """Return the mean share of the light that the modulator passes. The meter asks often."""
+        drive, truth, bias_v = self.loop or _SILENCE, self.truth, tuple(self._bias_v())
+        last = self._last_power
+        if not (last and last[0] is drive and last[1] is truth and last[2] == bias_v):
+            field = self._transmission(self._amplified(drive))
+            last = drive, truth, bias_v, float(2 * np.square(field).mean(dtype=float))
+            self._last_power = last
+        return last[3]
 
     def _full_power_w(self) -> float:
         """Return the power at the meter if the modulator passed everything."""
@@ -155,9 +169,7 @@ class World:
 
     def meter_power_w(self) -> float:
         noise = self._measure(_READING_S).normal(0, self.truth.meter_noise_w)
-        field = self._transmission(self._amplified(self.loop or _SILENCE))
-        passed = 2 * np.square(field).mean(dtype=float)
-        passed += controller.dither_power(self.truth) * self._is_dithered
+        passed = self._looped_power() + controller.dither_power(self.truth) * self._is_dithered
         return float(self._full_power_w() * passed + noise)
 
     def expose(
