@@ -21,7 +21,7 @@ from procedures.formats.scope_files.recording import (
 NOT_TRACES = {2: "peak-detect pairs", 4: "a histogram", 5: "a histogram"}
 LOGIC = 6
 _WAVEFORM = struct.Struct("<4I16xd8x2i56x16s8xI")
-_UNITS = {0: "V", 1: "V", 4: "A", 5: "dB", 6: "Hz"}
+_UNITS = {1: "V", 4: "A", 5: "dB", 6: "Hz"}
 _VOLTS, _MAXIMA, _MINIMA = 1, 2, 3
 _HERTZ = 6
 

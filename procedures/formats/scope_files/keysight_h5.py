@@ -33,7 +33,7 @@ def _channel(path: Path, name: str, group: h5py.Group) -> Channel:
     scale, offset = 1.0, 0.0  # floats are volts already
     if datasets[0].dtype.kind in "iu":
         scale, offset = float(attribute(group, "YInc")), float(attribute(group, "YOrg"))
-    unit = attribute(group, "YUnits", "V")
+    unit = attribute(group, "YUnits", "")
     return Channel(name, traces, scale, offset, UNITS.get(unit, unit))
 
 

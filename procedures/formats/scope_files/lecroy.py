@@ -66,5 +66,5 @@ def read(path: Path) -> Recording:
     if segments == 1 and 0 <= first < last < points:  # the rest is padding
         traces = mapped_segments(path, start + first * width, dtype, last + 1 - first, 1, 0)
     name = f"C{source + 1}" if 0 <= source < 8 else "1"
-    channel = Channel(name, traces, gain, -offset, text_of(header[196:244]) or "V")
+    channel = Channel(name, traces, gain, -offset, text_of(header[196:244]))
     return Recording("lecroy-trc", unrounded(interval_s), [channel])

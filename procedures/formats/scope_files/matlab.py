@@ -116,13 +116,15 @@ def _interval(numbers: list[Variable]) -> float | None:
 def _channels(trace: Variable, variables: dict[str, Variable]) -> list[Channel]:
     owner = trace.name.rpartition(".")[0]
     name, scale, offset = trace.name, 1.0, 0.0
-    unit = _text(variables.get("verticalUnits"), "V" if trace.kind == "float" else "")
+    # PicoScope names no unit, and always writes volts.
+    is_volts = "Tinterval" in variables and "Length" in variables and trace.kind == "float"
+    unit = _text(variables.get("verticalUnits"), "V" if is_volts else "")
     axis = _text(variables.get("horizontalUnits") or variables.get(f"{owner}.XUnits"), "s")
     if axis not in ("s", "Second"):
         raise not_a_trace(f"values against {axis}")
     is_keysight = name == f"{owner}.Data" and f"{owner}.YInc" in variables
     if is_keysight:
-        name, unit = owner, _text(variables.get(f"{owner}.YUnits"), "V")
+        name, unit = owner, _text(variables.get(f"{owner}.YUnits"), "")
         if trace.kind == "integer":
             scale, offset = (_number(variables[f"{owner}.{key}"]) for key in ("YInc", "YOrg"))
     if len(trace.lines) == 1:

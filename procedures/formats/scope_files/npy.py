@@ -51,6 +51,5 @@ def read(path: Path) -> Recording:
         traces = [
             Mapped(path, start + c * width, dtype, rows, columns * width) for c in range(columns)
         ]
-    unit = "V" if dtype.kind in "fc" else ""
-    channels = [Channel(str(index + 1), [trace], unit=unit) for index, trace in enumerate(traces)]
+    channels = [Channel(str(index + 1), [trace]) for index, trace in enumerate(traces)]
     return Recording("npy", None, channels)

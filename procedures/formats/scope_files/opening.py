@@ -4,7 +4,8 @@ import contextlib
 import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from procedures.errors import InputError
@@ -26,6 +27,43 @@ from procedures.formats.scope_files.recording import FormatError, Recording
 _HEAD_BYTES = 4096
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, struct.error)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A format, known by a file's first bytes (`matches`) or by its name and neighbours (`owns`).
+
+    `owns` serves files without a signature. For a pair, `read` gets whichever file was named.
+    """
+
+    name: str
+    read: Callable[[Path], Recording]
+    matches: Callable[[bytes], bool] = lambda head: False
+    owns: Callable[[Path], bool] = lambda path: False
+
+
+def _is_json(head: bytes) -> bool:
+    return head.decode(encoding_of(head), "replace").lstrip().startswith("{")
+
+
+def _is_text(head: bytes) -> bool:
+    start = head.decode(encoding_of(head), "replace")
+    return len(_CONTROL.findall(start.rstrip("\0\x1a"))) <= len(start) // 100
+
+
+# The first that knows a file reads it, so a dialect of text stands above the general reader.
+READERS = (
+    Reader("NumPy .npy", npy.read, npy.matches),
+    Reader("Tektronix .wfm", tektronix_wfm.read, tektronix_wfm.matches),
+    Reader("Keysight or Rigol .bin", keysight_bin.read, keysight_bin.matches),
+    Reader("MATLAB", matlab.read, matlab.matches),
+    Reader("Keysight .h5", keysight_h5.read, keysight_h5.matches),
+    Reader("LeCroy .trc", lecroy.read, lecroy.matches),
+    Reader("Tektronix .isf", tektronix_isf.read, tektronix_isf.matches),
+    Reader("R&S .bin", rohde_schwarz.read, rohde_schwarz.matches, rohde_schwarz.is_payload),
+    Reader("SigMF", sigmf.read, _is_json),
+    Reader("CSV", text.read, _is_text),
+)
 
 
 @contextlib.contextmanager
@@ -51,26 +89,8 @@ def open_recording(path: Path) -> Recording:
     with naming(path):
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
-        for reader in (
-            npy,
-            tektronix_wfm,
-            keysight_bin,
-            matlab,
-            keysight_h5,
-            lecroy,
-            tektronix_isf,
-        ):
-            if reader.matches(head):
-                recording: Recording = reader.read(path)
-                return recording
-        if rohde_schwarz.matches(head) or rohde_schwarz.is_payload(path):
-            return rohde_schwarz.read(path)
-        start = head.decode(encoding_of(head), "replace")
-        if start.lstrip().startswith("{"):
-            return sigmf.read(path)
-        if len(_CONTROL.findall(start.rstrip("\0\x1a"))) <= len(start) // 100:
-            return text.read(path)
-        raise FormatError(
-            "its format is unknown. Save it as CSV, LeCroy .trc, Tektronix .wfm or .isf, Keysight, "
-            "Rigol or R&S .bin, Keysight .h5, MATLAB, SigMF or .npy"
-        )
+        for reader in READERS:
+            if reader.matches(head) or reader.owns(path):
+                return reader.read(path)
+        names = ", ".join(sorted({reader.name for reader in READERS}))
+        raise FormatError(f"its format is unknown. Save it as one of these: {names}")

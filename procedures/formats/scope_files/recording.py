@@ -1,5 +1,6 @@
 """What every reader returns. Samples stay in their file until a stretch is asked for."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -108,6 +109,15 @@ def read_bytes(path: Path, offset: int, count: int) -> bytes:
         return file.read(count)
 
 
+def beside(path: Path, name: str) -> Path | None:
+    """Return the other file of a pair, in any letter case, if it is there."""
+    if path.with_name(name).is_file():
+        return path.with_name(name)
+    with contextlib.suppress(OSError):  # a folder may be readable and yet not listable
+        return next((p for p in path.parent.iterdir() if p.name.lower() == name.lower()), None)
+    return None
+
+
 def text_of(field: bytes) -> str:
     """Return the text in a field that is padded with zeros."""
     return "".join(filter(str.isprintable, field.partition(b"\0")[0].decode("latin-1"))).strip()
@@ -131,13 +141,16 @@ def unrounded(interval_s: float) -> float:
 
 @dataclass(frozen=True)
 class Channel:
-    """Stored values by segment, with value = stored * scale + offset in `unit`."""
+    """Stored values by segment, with value = stored * scale + offset in `unit`.
+
+    The unit is "" unless the file or its format states one.
+    """
 
     name: str
     segments: Sequence[Samples]
     scale: float = 1.0
     offset: float = 0.0
-    unit: str = "V"
+    unit: str = ""
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.scale) and self.scale):
@@ -172,9 +185,12 @@ class Channel:
 
 @dataclass(frozen=True)
 class Recording:
+    """A file's traces. `notes` are whole sentences on what was assumed, skipped or dropped."""
+
     format: str
     sample_interval_s: float | None
     channels: Sequence[Channel]
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.sample_interval_s is not None and not 1e-15 < self.sample_interval_s < 1e6:
@@ -204,4 +220,5 @@ class Recording:
                 )
                 for c in self.channels
             ],
+            "notes": list(self.notes),
         }

@@ -57,7 +57,7 @@ def read(path: Path) -> Recording:
     offset = float(setting("YZE", "0")) - float(setting("YOF", "0")) * scale
     trace = Mapped(path, start, f"{order}{kind}{width}", size // width)
     name = setting("WFI", "").partition(",")[0] or "1"
-    unit = setting("YUN", "V").replace("Volts", "V")
+    unit = setting("YUN", "").replace("Volts", "V")
     return Recording(
         "tektronix-isf", float(setting("XIN")), [Channel(name, [trace], scale, offset, unit)]
     )

@@ -58,5 +58,5 @@ def read(path: Path) -> Recording:
         # Only the names in the trailer tell interleaved I and Q from a plain trace.
         if b"IQ_" in file.read(_MAX_TRAILER_BYTES).partition(b"tekmeta!")[2]:
             raise not_a_trace("IQ pairs")
-    channel = Channel("1", traces, scale, offset, text_of(unit) or "V")
+    channel = Channel("1", traces, scale, offset, text_of(unit))
     return Recording("tektronix-wfm", interval_s, [channel])
