@@ -28,7 +28,7 @@ def random_bench(state: int) -> dict[str, object]:
 
     receiver = choice(["rf-heterodyne", "rf-heterodyne", "heterodyne", "homodyne"])
     is_driven = receiver != "homodyne" and choice([False, False, True])
-    return SHORT | {
+    bench = SHORT | {
         "receiver.kind": receiver,
         "signal_laser.model": model("laser"),
         "lo_laser.model": model("laser"),
@@ -48,6 +48,7 @@ def random_bench(state: int) -> dict[str, object]:
         "simulation.meter_lag": choice([0, 0.2, 0.5]),
         "simulation.extra_samples": choice([0, 2, 1000, -2]),
     }
+    return bench | ({"frame.duration_s": 7e-4} if bench["awg.model"] == "33600A" else {})
 
 
 def main() -> None:
