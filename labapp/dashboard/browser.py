@@ -33,6 +33,7 @@ class _Cell(NamedTuple):
     text: str
     order: Any = None  # without one, the cell comes last either way
     tip: str = ""
+    is_projection: bool = False  # it comes after the proven rates either way
 
 
 def _words(text: str) -> _Cell:
@@ -49,7 +50,7 @@ def _date(created_utc: str) -> _Cell:
 
 def _numbers(of: Figures) -> list[_Cell]:
     rate = key_rate(of.key_rate_bps, of.key_rate_bps_stderr, of.key_rate_low_bps)
-    return [
+    cells = [
         _Cell(text, value if math.isfinite(value) and text != NOT_RESOLVED else None, of.problem)
         for text, value in (
             (with_error(of.transmittance, of.transmittance_stderr), of.transmittance),
@@ -57,6 +58,10 @@ def _numbers(of: Figures) -> list[_Cell]:
             (rate, of.key_rate_bps),
         )
     ]
+    if reason := of.no_finite_key_reason:
+        tip = f"This rate is only a projection: {reason}."
+        cells[-1] = _Cell(f"{rate} (a projection)", cells[-1].order, tip, is_projection=True)
+    return cells
 
 
 def _cells(run: Listed, figures: Figures | None) -> list[_Cell]:
@@ -191,6 +196,7 @@ class Browser(QtWidgets.QDialog):
         order = {path: own[column].order for path, own in cells.items()}
         known = [run for run in runs if order[run.path] is not None]
         known.sort(key=lambda run: order[run.path], reverse=down)
+        known.sort(key=lambda run: cells[run.path][column].is_projection)
         return known + [run for run in runs if order[run.path] is None]
 
     def _write(self, rows: list[list[_Cell]]) -> None:

@@ -88,9 +88,11 @@ class Form(QtWidgets.QWidget):
     def load(self, bench: Bench) -> None:
         self.loaded = self.last_good = bench
         self._edits: dict[str, str] = {}
+        section = self.sections.currentText()
         self.sections.clear()
         names = [name for name, _ in bench if name != "simulation" or bench.is_simulated]
         self.sections.addItems(["most used", *names])
+        self.sections.setCurrentText(section)
         self._fill()
         self._check()
 

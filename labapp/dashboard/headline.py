@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from PyQt5 import QtCore, QtWidgets
 
 from labapp.dashboard.notices import AMBER, Banner
-from labapp.dashboard.widgets import Label
+from labapp.dashboard.widgets import ElidedLabel, Label
 from labapp.sheets.model import Figure
 from labapp.wording import NOT_MEASURED, NOT_RESOLVED, bit_rate, key_rate, with_error
 from procedures.analysis.history import View
@@ -21,10 +21,10 @@ class Tile(QtWidgets.QFrame):
     def __init__(self) -> None:
         super().__init__()
         self.is_good: bool | None = None
-        self.name = Label(style="font-size: 15px")
+        self.name = ElidedLabel(style="font-size: 15px")
         self.value = Label(style="font-size: 38px; font-weight: bold")
         self.detail = Label(style="font-size: 17px")
-        self.latest = Label(style="font-size: 12px")
+        self.latest = ElidedLabel(style="font-size: 12px")
         layout = QtWidgets.QVBoxLayout(self)
         layout.setContentsMargins(4, 3, 4, 3)
         layout.setSpacing(0)
@@ -75,7 +75,7 @@ def figures_of(view: View, last_large: bool) -> list[Figure]:
     locked, used = not last.rejection, int(result.column("selected").sum())
     which = "all frames" if result.window_frames is None else f"window of {result.window_frames}"
     shown = {
-        "Key rate": (
+        "Projected rate" if result.no_finite_key_reason else "Key rate": (
             key_rate(result.key_rate_bps, result.key_rate_bps_stderr, result.key_rate_low_bps),
             result.key_rate_low_bps > 0 and "excess_noise" not in active,
             _under_key_rate(result),

@@ -1,15 +1,16 @@
 """Alarms, errors and questions, in a strip whose height never changes."""
 
-from PyQt5 import QtCore, QtWidgets
+from PyQt5 import QtCore, QtGui, QtWidgets
 
 from labapp.dashboard.widgets import Label
 
 AMBER, RED, YELLOW, GREEN = "#ffe2b8", "#b83c00", "#f0e442", "#00704f"
 STRIP_HEIGHT = 48
+_FONT_PX = 16, 15, 14, 13
 
 
 class Banner(QtWidgets.QScrollArea):
-    """It is hidden while it has no text. What does not fit can be scrolled to."""
+    """It is hidden while it has no text. A long text gets smaller type, and then a scroll bar."""
 
     def __init__(self, ground: str) -> None:
         super().__init__()
@@ -20,19 +21,32 @@ class Banner(QtWidgets.QScrollArea):
         self.setFrameShape(self.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(QtCore.Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
-        self._painted = ""
+        self._colour = ground
+        self._painted: object = None
         self.hide()
 
     def text(self) -> str:
         return self._label.text()
 
     def put(self, text: str, ground: str | None = None) -> None:
-        if (ground := ground or self._ground) != self._painted:
-            self._painted, ink = ground, "white" if ground in (RED, GREEN) else "black"
-            style = f"background: {ground}; color: {ink}; font-size: 16px; padding: 2px 6px"
-            self._label.setStyleSheet(style)
+        self._colour = ground or self._ground
         self._label.setText(text)
+        self._paint()
         self.setVisible(bool(text))
+
+    def resizeEvent(self, event: QtGui.QResizeEvent | None) -> None:
+        self._paint()
+        super().resizeEvent(event)
+
+    def _paint(self) -> None:
+        if (state := (self._colour, self.text(), self.width())) == self._painted:
+            return
+        self._painted, ink = state, "white" if self._colour in (RED, GREEN) else "black"
+        style = f"background: {self._colour}; color: {ink}; padding: 0 6px"
+        for size in _FONT_PX:
+            self._label.setStyleSheet(f"{style}; font-size: {size}px")
+            if self._label.heightForWidth(self.width()) <= STRIP_HEIGHT:
+                break
 
 
 def strip(*widgets: tuple[QtWidgets.QWidget, int]) -> QtWidgets.QWidget:

@@ -34,6 +34,18 @@ class Shown:
     path: Path | None = None  # from which its report is made
     alignment: Alignment | None = None
 
+    @property
+    def can_report(self) -> bool:
+        """A procedure that ends before it has measured leaves no file, or an empty folder."""
+        if self.alignment:
+            return bool(self.alignment.view.readings)
+        if self.path is None or self.is_live:
+            return False
+        try:
+            return any(self.path.glob("*.h5")) if self.path.is_dir() else self.path.exists()
+        except OSError:
+            return False
+
 
 def age(measured: datetime | None) -> str:
     if measured is None:

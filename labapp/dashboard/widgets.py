@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from html import escape
 from typing import Any
 
-from PyQt5 import QtCore, QtWidgets
+from PyQt5 import QtCore, QtGui, QtWidgets
 
 Rows = Sequence[Sequence[str]]
 
@@ -22,6 +22,20 @@ class Label(QtWidgets.QLabel):
             QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Preferred
         )
         return self
+
+
+class ElidedLabel(Label):
+    """A line that is too long ends in dots, and its tooltip has the whole of it."""
+
+    def visible_text(self) -> str:
+        right = QtCore.Qt.TextElideMode.ElideRight
+        return self.fontMetrics().elidedText(self.text(), right, self.width())
+
+    def paintEvent(self, event: QtGui.QPaintEvent | None) -> None:
+        text = self.visible_text()
+        self.setToolTip(tooltip(self.text()) if text != self.text() else "")
+        with QtGui.QPainter(self) as painter:
+            painter.drawText(self.rect(), int(self.alignment()), text)
 
 
 def tooltip(text: str) -> str:

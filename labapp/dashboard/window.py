@@ -42,6 +42,7 @@ from procedures.offline.viewing import Viewer
 
 _POLL_MS = 20
 _NOTE_S = 10.0
+_NO_FILE = "No file: nothing was measured, or it was moved"
 _SAFE_STYLE = "background: #b83c00; color: white; font-size: 17px; font-weight: bold; padding: 7px"
 
 
@@ -55,6 +56,8 @@ class Window(QtWidgets.QMainWindow):
         self._reporting: Background[list[Path]] | None = None
         self._opened, self._noted_s = Path(), -_NOTE_S
         self._paged: Path | None = None
+        self._error = ""
+        self._alarms: tuple[Sequence[str], str | None] = (), None  # and their colour
         self.runner = Runner(self.complain)
         self.headline, self.docks, self.bar = Headline(), Docks(), CaptureBar()
         self._follower = Follower(self.runner)
@@ -209,7 +212,7 @@ class Window(QtWidgets.QMainWindow):
             self._save_bench_as()
             return
         self.bench_file.save(path)
-        self._name_bench(self.form.bench(), path)
+        self._name_bench(self.form.loaded, path)
         self._note_written([path])
 
     def _save_bench_as(self) -> None:
@@ -296,9 +299,20 @@ class Window(QtWidgets.QMainWindow):
         self._opening = None
 
     def _tell(self, text: str) -> None:
-        """Only a run that has made the bench safe takes away the news that it is not."""
-        self.message.put(self.runner.unsafe or text)
-        self.dismiss.setVisible(bool(text) and not self.runner.unsafe)
+        self._error = text
+        self._notify(*self._alarms)
+
+    def _notify(self, alarms: Sequence[str], ground: str | None = None) -> None:
+        """Fill the strip. An alarm that repeats the error takes its place, as it also says where.
+
+        Only a run that has made the bench safe takes away the news that it is not.
+        """
+        self._alarms, unsafe = (alarms, ground), self.runner.unsafe
+        error = unsafe or self._error
+        repeats = [text for text in alarms if error and error in text]
+        self.message.put(unsafe or "\n".join(repeats) or error)
+        self.dismiss.setVisible(bool(error) and not unsafe)
+        self.headline.alarms.put("\n".join(text for text in alarms if text not in repeats), ground)
 
     def complain(self, error: BaseException) -> None:
         if isinstance(error, InputError | RunError | InstrumentError | OSError):
@@ -357,9 +371,9 @@ class Window(QtWidgets.QMainWindow):
         self.headline.draw(sheet.figures, shown.is_live or shown.is_stored)
         if shown.alignment and shown.is_live and shown.alignment.view.checks:
             is_ready, advice = verdict(shown.alignment.view.checks)
-            self.headline.alarms.put(advice, GREEN if is_ready else None)
+            self._notify([advice], GREEN if is_ready else None)
         else:
-            self.headline.alarms.put("\n".join(sheet.warnings))
+            self._notify(sheet.warnings)
         return self.sheet_page.draw_next(sheet)
 
     def _draw_view(self, shown: Shown) -> bool:
@@ -371,7 +385,7 @@ class Window(QtWidgets.QMainWindow):
             self._drawn = state
             self.view = dataclasses.replace(view, subchannel=state[1], column=state[-1])
             self.headline.draw(figures_of(view, last_large), is_current)
-            self.headline.alarms.put("\n".join(alarms_of(view)))
+            self._notify(alarms_of(view))
             if view.result:
                 self.subchannel.setMaximum(len(view.result.subchannels) - 1)
         return self.docks.draw_next(self.view)
@@ -385,13 +399,14 @@ class Window(QtWidgets.QMainWindow):
         when = f"{'; ' if sheet or not viewer else ' '}{when}" * bool(when)
         has_run = shown.is_stored or self.runner.shown
         self.headline.caption.setText(f"{state}: {title}{when}" if has_run else title)
-        can_report = bool(shown.path and not shown.is_live) or bool(shown.alignment)
-        self.report.setEnabled(can_report and self._reporting is None)
+        self.report.setEnabled(shown.can_report and self._reporting is None)
         verb = "Showing" if shown.is_stored else "Recording" if shown.is_live else "Recorded"
         if self._reporting:
             self.source.setText(f"Writing the report, {self._reporting.fraction:.0%}")
         elif time.monotonic() > self._noted_s + _NOTE_S:
-            self.source.setText(f"{verb} {shown.path}" * bool(shown.path))
+            where = f"{verb} {shown.path}" * bool(shown.path)
+            is_missing = shown.path and not (shown.is_live or shown.is_stored or shown.can_report)
+            self.source.setText(_NO_FILE if is_missing else where)
         if self.summary.isVisible():
             self.summary.fill(self._summary_rows(sheet) or [("", "There is no result yet.")])
         if self.instruments.isVisible():

@@ -161,10 +161,9 @@ def monitor_sheet(view: MonitorView, name: str) -> Sheet:
     curves, latest, is_simulated = _Curves(view), view.latest, "simulated" in view.origins
     frames, rejected = sum(f.frames for f in view.files), sum(f.rejected for f in view.files)
     active = [alarm for alarm in latest.alarms if alarm.active] if latest else []
+    files = f"{len(view.files)} file{'s' * (len(view.files) != 1)}"
     figures = [
-        Figure(
-            "Data frames", str(frames), None, f"{rejected} rejected, in {len(view.files)} files"
-        ),
+        Figure("Data frames", str(frames), None, f"{rejected} rejected, in {files}"),
         Figure(
             "Alarms",
             f"{view.alarm_count} raised",
@@ -199,7 +198,8 @@ def monitor_sheet(view: MonitorView, name: str) -> Sheet:
         )
         rows.append(("Thinned", thinned))
     if latest:
-        which = window(latest).replace("this file", view.latest_file)
+        which = window(latest).removesuffix(" in this file")
+        rows.append(("At the end", f"The figures are those of {which} in {view.latest_file}."))
         figures = [*result_figures(latest, which, " at the end"), *figures]
         rows += [("The rates assume" * (not n), text) for n, text in enumerate(latest.assumptions)]
         rows += [("Symbols", why)] if (why := secrecy(latest)) else []

@@ -29,6 +29,7 @@ class Figures:
     key_rate_bps: float = math.nan
     key_rate_bps_stderr: float = math.nan
     key_rate_low_bps: float = math.nan
+    no_finite_key_reason: str | None = None  # if given, the rate is only a projection
     problem: str = ""  # why there are none
 
 
@@ -39,7 +40,8 @@ _STORED = TypeAdapter(Figures)
 def _stamp(path: Path) -> list[object]:
     """A campaign knows a file by its digest, but that means reading gigabytes for each look."""
     status = path.stat()
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, VERSION, store.REVISION]
+    names = [field.name for field in dataclasses.fields(Figures)]  # no default may fill a gap
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, VERSION, store.REVISION, names]
 
 
 class FigureCache:
@@ -72,7 +74,9 @@ class FigureCache:
             return figures  # the cause may pass, so it is not kept
         if result.measured:
             numbers = {name: float(getattr(result, name)) for name in _NUMBERS}
-            figures = Figures(**numbers, problem="")
+            figures = Figures(
+                **numbers, no_finite_key_reason=result.no_finite_key_reason, problem=""
+            )
         with contextlib.suppress(OSError):
             self._folder.mkdir(parents=True, exist_ok=True)
             replace(self._place(path), json.dumps([stamp, dataclasses.asdict(figures)]).encode())

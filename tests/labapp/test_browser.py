@@ -1,5 +1,7 @@
 """The run browser, and the survey behind it."""
 
+import dataclasses
+import json
 import shutil
 import threading
 from pathlib import Path
@@ -112,6 +114,38 @@ def test_numbers_sort_as_numbers_and_the_selection_follows(browser, folder, monk
     assert heard == [folder / "a.h5"] * 2
     browse(browser, folder)
     assert column(browser, 0) == ["d.h5", "a.h5", "c.h5", "b.h5"]
+
+
+def test_a_projection_is_marked_and_follows_the_proven_rates(
+    browser, folder, quick_run, monkeypatch
+):
+    runs = {"a.h5": (9e6, "no proof"), "b.h5": (2e6, None), "c.h5": (1e6, "no proof")}
+
+    def analyse(task, _):
+        rate, reason = runs[task.path.name]
+        own = {"key_rate_bps": rate, "key_rate_low_bps": 1.0, "no_finite_key_reason": reason}
+        return Outcome(dataclasses.replace(quick_run, **own))
+
+    monkeypatch.setattr(figures, "analyse", analyse)
+    fill(folder, *runs)
+    for _ in ("analysed", "from the cache"):
+        browse(browser, folder)
+        assert sort(browser, RATE) == ["b.h5", "c.h5", "a.h5"]
+        assert sort(browser, RATE, down=True) == ["b.h5", "a.h5", "c.h5"]
+        assert ["projection" in text for text in column(browser, RATE)] == [False, True, True]
+
+
+def test_figures_kept_without_the_mark_of_a_projection_are_not_used(
+    folder, tmp_path, quick_run, monkeypatch
+):
+    monkeypatch.setattr(figures, "analyse", lambda *_: Outcome(quick_run))
+    fill(folder, "run.h5")
+    (cache := FigureCache(tmp_path / "cache")).analysed(folder / "run.h5")
+    (entry,) = (tmp_path / "cache").iterdir()
+    stamp, values = json.loads(entry.read_text())
+    del values["no_finite_key_reason"]
+    entry.write_text(json.dumps([stamp[:5], values]))
+    assert cache.kept(folder / "run.h5") is None
 
 
 def test_sweeps_monitors_and_result_files_are_rows_that_open(browser, folder, monkeypatch):

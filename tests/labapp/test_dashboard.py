@@ -1,5 +1,6 @@
 """The window, clicked through as a user would."""
 
+import dataclasses
 import os
 import re
 import subprocess
@@ -11,10 +12,13 @@ import pytest
 from PyQt5 import QtCore, QtWidgets
 
 from labapp.charts.catalog import CHARTS
+from labapp.dashboard.headline import figures_of
 from labapp.dashboard.window import Window
 from labapp.wording import result_rows
-from procedures import InputError, RunError, open_capture, reprocess, run
+from procedures import InputError, RunError, load_bench, open_capture, reprocess, run
 from procedures.acquisition.steps import Steps
+from procedures.base import Running
+from procedures.calibration_run import CalibrationRun
 from tests.support import QUICK, assert_safe, documented_procedure, quick_bench, set_flags
 
 WAIT_MS = 60_000
@@ -108,6 +112,9 @@ def test_a_run_shows_the_numbers_of_its_capture(window, queue, until, report, qt
     for name in ("Key rate", "Transmittance"):
         assert rows[name].startswith(tiles[name].text + " (")
     assert_safe(world(window))
+    projected = dataclasses.replace(result, no_finite_key_reason="no proof")
+    view = dataclasses.replace(window.view, result=projected)
+    assert figures_of(view, False)[0].name == "Projected rate"
     assert rows["Excess noise"] in report()
     window.tabs.setCurrentWidget(window.instruments)
     until(lambda: "N7711A" in str(window.instruments.rows))
@@ -454,6 +461,11 @@ def test_a_monitors_folder_is_reported_and_opened(window, queue, until, report, 
     window.open_stored(window.runner.procedure.folder)
     until(lambda: len(drawn(window)) >= 3)
     assert window.headline.caption.text().startswith("Stored: Monitor")
+    tiles = window.headline.tiles
+    assert tiles["Data frames"].latest.text() == "0 rejected, in 1 file"
+    assert tiles["T at the end"].latest.text() in ("2 frames", "the last 2 of 2 frames")
+    tiles["Alarms"].latest.setText("A long detail. " * 30)
+    assert tiles["Alarms"].latest.visible_text().endswith("…")
 
 
 def test_settings_are_saved_over_the_open_bench_file(window, tmp_path):
@@ -465,3 +477,57 @@ def test_settings_are_saved_over_the_open_bench_file(window, tmp_path):
     assert path.read_text() == "# Table 2\n[run]\nframes = 5  # enough\n"
     with pytest.raises(InputError, match="never overwritten"):
         window.save_bench(other)
+
+
+def test_a_limit_lowered_in_an_editor_outlasts_every_save(window, tmp_path):
+    (path := tmp_path / "ours.toml").write_text("[lo_laser]\nmax_power_dbm = 13.0\n")
+    window.open_bench(path)
+    window.form.sections.setCurrentText("run")
+    path.write_text("[lo_laser]\nmax_power_dbm = 10.0\n")
+    for frames, target in enumerate((path, path, tmp_path / "copy.toml"), 5):
+        window.form.put("run.frames", str(frames))
+        window.save_bench(target)
+        bench = load_bench(target)
+        assert (bench.lo_laser.max_power_dbm, bench.run.frames) == (10, frames)
+        assert window.form.loaded == bench
+    assert window.form.sections.currentText() == "run"
+
+
+def test_settings_saved_in_another_folder_keep_their_codebook(window, tmp_path):
+    (tmp_path / "other").mkdir()
+    window.use_bench(quick_bench({"detection.codebook_file": "words.csv"}), None)
+    (tmp_path / "words.csv").write_text("1,1\n-1,-1\n")
+    window.save_bench(tmp_path / "other/bench.toml")
+    assert Path(window.form.loaded.detection.codebook_file).samefile("words.csv")
+
+
+@pytest.mark.parametrize("name", ["Detector", "Modulator bias", "Monitor", "Alignment", "Sweep"])
+def test_nothing_measured_offers_no_report(window, queue, until, monkeypatch, name):
+    monkeypatch.setattr("labapp.dashboard.runner.Running", lambda run: run.abort() or Running(run))
+    window.controls.sweep_values.setText("4")
+    queue(name)
+    until(lambda: is_done(window))
+    assert not window.report.isEnabled()
+    assert name == "Alignment" or "nothing was measured" in window.source.text()
+
+
+def test_a_failed_point_is_told_once(window, queue, click, until, monkeypatch):
+    def fail(_):
+        raise RunError("No light arrives.")
+
+    monkeypatch.setattr(CalibrationRun, "prepare", fail)
+    window.controls.sweep_values.setText("4")
+    queue("Sweep")
+    until(lambda: is_done(window))
+    banners, told = (window.message, window.headline.alarms), "Point 1: failed. No light arrives."
+    assert [banner.text() for banner in banners] == [told, ""]
+    click(window.dismiss)
+    assert [banner.text() for banner in banners] == ["", told]
+
+
+def test_a_long_error_fits_a_small_screen(window, until):
+    window.showNormal()
+    window.resize(1366, 740)
+    window.complain(RunError("No light of Alice's arrives; check the fibres. " * 7))
+    until(lambda: window.message.width() > 1200)
+    until(lambda: window.message.verticalScrollBar().maximum() == 0)
