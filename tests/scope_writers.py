@@ -5,6 +5,7 @@ volts = code * volts_per_code + offset_v. An .isf file has no segments.
 """
 
 import struct
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -181,6 +182,160 @@ def write_mat(path, codes, volts_per_code, offset_v, sample_rate_hz, version="7.
         volts = (data * volts_per_code + offset_v).astype("f4")
         variables = {"Tinterval": 1 / sample_rate_hz, "Length": np.int32(data.size), "A": volts}
     save_mat(path, variables, version)
+
+
+# In the writers below, the rows of `codes` are channels.
+
+
+def write_tektronix_h5(path, codes, volts_per_code, offset_v, sample_rate_hz):
+    (data,) = _stored(codes, float) * volts_per_code + offset_v
+    with h5py.File(path, "w") as file:
+        file.update(Data=data.astype("f4"), Spacing=[1 / sample_rate_hz], StartTime=[-1e-6])
+
+
+def write_hdf5(path, codes, volts_per_code, offset_v, sample_rate_hz, libver=None, **storage):
+    with h5py.File(path, "w", libver=libver) as file:
+        file["meta/operator"] = "Alice"
+        for n, volts in enumerate(_stored(codes, float) * volts_per_code + offset_v):
+            dataset = file.create_dataset(f"run/ch{n:02}", data=volts * 1e3, **storage)
+            dataset.attrs.update(Xspacing=1e9 / sample_rate_hz, Xunits="ns", Yunits="mV")
+
+
+def write_npz(path, codes, volts_per_code, offset_v, sample_rate_hz, save=np.savez, matrix=False):
+    volts = _stored(codes, float) * volts_per_code + offset_v
+    arrays = {"ch": volts.T.copy()} if matrix else {f"ch{n}": v for n, v in enumerate(volts)}
+    with path.open("wb") as file:
+        save(file, **arrays, sample_rate=sample_rate_hz, unit="V")
+
+
+def tdms_write(objects, data, order="<", flags=0):
+    """Return one "segment". `objects` maps paths to an index and properties; None repeats them."""
+
+    def text(value):
+        return struct.pack(order + "I", len(value.encode())) + value.encode()
+
+    meta = b"" if objects is None else struct.pack(order + "I", len(objects))
+    for name, (index, properties) in (objects or {}).items():
+        meta += text(name) + index + struct.pack(order + "I", len(properties))
+        for key, value in properties.items():
+            code, form = {str: (0x20, ""), int: (7, "I"), float: (10, "d")}[type(value)]
+            stored = struct.pack(order + form, value) if form else text(value)
+            meta += text(key) + struct.pack(order + "I", code) + stored
+    contents = 8 | (0 if objects is None else 6) | (0x40 if order == ">" else 0) | flags
+    sizes = struct.pack(order + "I2Q", 4713, len(meta) + len(data), len(meta))
+    return b"TDSm" + struct.pack("<I", contents) + sizes + meta + data
+
+
+def write_tdms(
+    path, codes, volts_per_code, offset_v, sample_rate_hz, each=None, order="<", form="", chunks=1
+):
+    """Write `chunks` times `each` samples at a time. `form` may be "interleaved" or "daqmx"."""
+    data, is_daqmx = _stored(codes, order + "i2"), form == "daqmx"
+    each, n = each or data.shape[1], int(is_daqmx)
+    scale = {"Scale_Type": "Linear", "Linear_Slope": float(volts_per_code)}
+    scale |= {"Linear_Y_Intercept": float(offset_v), "Linear_Input_Source": 0 if n else 2**32 - 1}
+    properties = {f"NI_Scale[{n}]_{key}": value for key, value in scale.items()}
+    properties |= {"NI_Number_Of_Scales": n + 1, "NI_Scaling_Status": "unscaled"}
+    properties |= {"wf_increment": 1 / sample_rate_hz, "wf_samples": each, "unit_string": "Volts"}
+
+    def index(c, count):
+        if is_daqmx:
+            fields = (0x1269, 2**32 - 1, 1, count, 1, 3, 0, 2 * c, 0, 0, 1, 2 * len(data))
+            return struct.pack(order + "3IQ8I", *fields)
+        return struct.pack(order + "3IQ", 20, 2, 1, count)
+
+    flags, before = {"": 0, "interleaved": 0x20, "daqmx": 0xA0}[form], 0
+    with path.open("wb") as file:
+        for start in range(0, data.shape[1], each * chunks):
+            block = data[:, start : start + each * chunks]
+            count = each if block.shape[1] == each * chunks else block.shape[1]
+            objects = {
+                f"/'Bench'/'Dev1/ai{c}'": (index(c, count), {} if start else properties)
+                for c in range(len(data))
+            }
+            stored = block.T if form else block.reshape(len(data), -1, count).swapaxes(0, 1)
+            objects = None if count == before else objects
+            file.write(tdms_write(objects, stored.tobytes(), order, flags))
+            before = count
+
+
+def write_sbench(path, codes, volts_per_code, offset_v, sample_rate_hz, dtype="<i2", **more):
+    """Write `path`, which ends in .bin, and its header."""
+    data = _stored(codes, dtype)
+    full = 8192 if data.itemsize == 2 else 128
+    blocks = "".join(
+        f"[Ch{c}]\nName = AI-Ch{c}\nXUnit = {more.get('XUnit', 's')}\nYUnit = V\n"
+        f"OrigMaxRange = {volts_per_code * full * 1e3}\nUserOffset = {offset_v * 1e6}\n\n"
+        for c in range(len(data))
+    )
+    general = {"NumAChannels": len(data), "LenH": 0, "LenL": data.shape[1], "SegmentL": 4096}
+    general |= {"Resolution": 6 * data.itemsize + 2, "Samplerate": sample_rate_hz}
+    general |= {"MaxADCValue": full} | {k: v for k, v in more.items() if k != "XUnit"}
+    first, *rest = (f"{key} = {value}\n" for key, value in general.items())
+    header = f"FileType = 16\n{first}\n{blocks}{''.join(rest)}"
+    path.with_name(path.stem + "_binheader.txt").write_text(header, newline="\r\n")
+    path.write_bytes(data.T.tobytes())
+
+
+def write_wav(path, codes, volts_per_code, offset_v, sample_rate_hz, dtype="i2", form=""):
+    """Integers are the codes, and floats the volts. `form` may be "extensible" or "rf64"."""
+    width, kind, rate = int(dtype[1]), 3 if dtype[0] == "f" else 1, round(sample_rate_hz)
+    rows = _stored(codes, float).T
+    if kind == 3:
+        data = (rows * volts_per_code + offset_v).astype("<" + dtype).tobytes()
+    else:
+        words = np.ascontiguousarray(rows + 128 * (dtype == "u1"), "<i4")
+        data = words.view("u1").reshape(-1, 4)[:, :width].tobytes()
+    row, tag = width * rows.shape[1], 0xFFFE if form == "extensible" else kind
+    fields = struct.pack("<2H2I2H", tag, rows.shape[1], rate, rate * row % 2**32, row, 8 * width)
+    if form == "extensible":
+        fields += struct.pack("<2HIH", 22, 8 * width, 0, kind)
+        fields += bytes.fromhex("000000001000800000aa00389b71")
+
+    def chunk(name, body, size=None):
+        return name + struct.pack("<I", size or len(body)) + body + bytes(len(body) % 2)
+
+    size = 2**32 - 1 if form == "rf64" else None
+    body = chunk(b"fmt ", fields) + chunk(b"JUNK", b"odd") + chunk(b"data", data, size)
+    body += chunk(b"LIST", b"INFO")
+    if size:
+        body = chunk(b"ds64", struct.pack("<3QI", len(body) + 40, len(data), len(rows), 0)) + body
+    path.write_bytes(chunk(b"RF64" if size else b"RIFF", b"WAVE" + body, size))
+
+
+CONTAINERS = {
+    "tektronix h5": write_tektronix_h5,
+    "hdf5": write_hdf5,
+    "hdf5 gzip": partial(write_hdf5, compression="gzip", shuffle=True),
+    "hdf5 latest": partial(write_hdf5, libver="latest", compression="lzf"),
+    "npz": write_npz,
+    "npz deflated": partial(write_npz, save=np.savez_compressed),
+    "npz deflated matrix": partial(write_npz, save=np.savez_compressed, matrix=True),
+    "tdms one write": write_tdms,
+    "tdms small writes": partial(write_tdms, each=100),
+    "tdms big-endian chunks": partial(write_tdms, each=37, chunks=3, order=">"),
+    "tdms interleaved": partial(write_tdms, each=64, form="interleaved"),
+    "tdms daqmx": partial(write_tdms, each=50, chunks=2, form="daqmx"),
+    "sbench": write_sbench,
+    "wav": write_wav,
+    "wav 24 bit": partial(write_wav, dtype="i3", form="extensible"),
+    "wav 32 bit": partial(write_wav, dtype="i4", form="rf64"),
+    "wav float": partial(write_wav, dtype="f4", form="extensible"),
+}
+
+
+def damaged(data, rng):
+    """Return a copy that is cut short, or has a few fields overwritten, mostly in its header."""
+    if rng.random() < 0.25:
+        return data[: rng.integers(len(data))]
+    data = bytearray(data)
+    for _ in range(rng.integers(1, 5)):
+        lie = (rng.bytes(1), rng.bytes(4), b"\xff\xff\xff\x7f", b"\xff" * 8, bytes(4), b"9" * 9)[
+            rng.integers(6)
+        ]
+        start = int(len(data) * rng.random() ** 2)
+        data[start : start + len(lie)] = lie
+    return data
 
 
 WRITERS = {"trc": write_trc, "wfm": write_wfm, "isf": write_isf, "bin": write_bin, "csv": write_csv}

@@ -8,11 +8,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from procedures.formats.scope_files.inflating import check_inflation
 from procedures.formats.scope_files.recording import MAX_SAMPLES, FormatError, text_of
 
 _MAX_CHUNK_BYTES = 2**28
 _MAX_PACKING = 1100  # deflate cannot do better
 _FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
+_FILTERS |= {h5py.h5z.FILTER_LZF}
 
 
 def open_file(path: Path) -> h5py.File:
@@ -39,7 +41,7 @@ def attribute(node: h5py.HLObject, name: str, default: Any = None) -> Any:
     return text_of(value) if isinstance(value, bytes) else value
 
 
-def _check(path: Path, dataset: h5py.Dataset) -> None:
+def _check(path: Path, dataset: h5py.Dataset, max_packed: int) -> None:
     creation = dataset.id.get_create_plist()
     filters = {creation.get_filter(n)[0] for n in range(creation.get_nfilters())}
     if dataset.external or dataset.is_virtual:
@@ -47,7 +49,7 @@ def _check(path: Path, dataset: h5py.Dataset) -> None:
             f"{dataset.name} lies in other files; save the samples in the file itself"
         )
     chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
-    if filters - _FILTERS or chunk > _MAX_CHUNK_BYTES:
+    if filters - _FILTERS or chunk > (max_packed if filters else _MAX_CHUNK_BYTES):
         raise FormatError(f"{dataset.name} is packed in an unusual way; save it uncompressed")
     # HDF5 would make up zeros for whatever was never written.
     if dataset.chunks:
@@ -58,30 +60,32 @@ def _check(path: Path, dataset: h5py.Dataset) -> None:
     room = path.stat().st_size * (_MAX_PACKING if filters else 1)
     if not is_whole or dataset.nbytes > room or dataset.size > MAX_SAMPLES:
         raise FormatError(f"{dataset.name} declares {dataset.size} samples and holds fewer")
+    check_inflation(path, dataset.nbytes)
 
 
 class Sliced:
     """One line of a dataset along its longest axis. The file is open only while a slice is read."""
 
-    def __init__(self, path: Path, dataset: h5py.Dataset, line: int = 0) -> None:
+    def __init__(
+        self, path: Path, dataset: h5py.Dataset, line: int = 0, max_packed: int = _MAX_CHUNK_BYTES
+    ) -> None:
         dtype, shape = dataset.dtype, dataset.shape or (1,)
         parts = [dtype["real"], dtype["imag"]] if dtype.names == ("real", "imag") else [dtype]
-        if any(part.kind not in "iuf" or part.itemsize > 8 for part in parts) or len(shape) > 2:
+        is_plain = all(p.kind in "iufc" and p.itemsize <= 8 * (1 + (p.kind == "c")) for p in parts)
+        if not is_plain or sum(side > 1 for side in shape) > 2:
             raise FormatError(f"{dataset.name} is not a plain array of numbers")
-        _check(path, dataset)
+        _check(path, dataset, max_packed)
         self._path, self._name, self._shape, self._line = path, dataset.name, shape, line
 
     def __len__(self) -> int:
         return int(max(self._shape))
 
     def __getitem__(self, span: slice, /) -> np.ndarray:
+        index: list[int | slice] = [self._line if side > 1 else 0 for side in self._shape]
+        index[len(index) - 1 - self._shape[::-1].index(len(self))] = span
         with open_file(self._path) as file:
             dataset = file[self._name]
-            if dataset.ndim == 2:
-                is_column = dataset.shape[0] > dataset.shape[1]
-                values = dataset[span, self._line] if is_column else dataset[self._line, span]
-            else:
-                values = dataset[span] if dataset.ndim else np.atleast_1d(dataset[()])[span]
+            values = dataset[tuple(index)] if dataset.ndim else np.atleast_1d(dataset[()])[span]
         if values.dtype.names:
             values = values["real"] + 1j * values["imag"]
         return np.asarray(values, values.dtype.newbyteorder("="))

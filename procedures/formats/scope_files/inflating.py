@@ -1,4 +1,4 @@
-"""Samples within a zlib stream, which is never unpacked as a whole."""
+"""Samples within a deflated stream, which is never unpacked as a whole."""
 
 import zlib
 from pathlib import Path
@@ -6,22 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from procedures.formats.scope_files.recording import FormatError
+from procedures.formats.scope_files.recording import FormatError, Strided
 
-_PIECE, _READ = 2**22, 2**14
+_PIECE, _READ, _MARKS = 2**20, 2**14, 32
+# Noise shrinks about tenfold at best, even if 8-bit codes are saved as doubles.
+_FREE_BYTES, _MAX_RATIO = 2**28, 100
+
+
+def check_inflation(path: Path, size: int) -> None:
+    """Refuse a file whose contents are `size` bytes or more once unpacked, if that is too much."""
+    if size > max(_FREE_BYTES, _MAX_RATIO * path.stat().st_size):
+        raise FormatError(
+            f"it would inflate past the limit, which is {_FREE_BYTES >> 20} MiB or {_MAX_RATIO} "
+            "times its own size, whichever is more; save it uncompressed"
+        )
 
 
 class Inflated:
-    """A zlib stream in a file. One pass checks it, and notes where reading can resume."""
+    """A deflated stream in a file. One pass checks it, and notes where reading can resume.
 
-    def __init__(self, path: Path, start: int, stop: int) -> None:
-        self._path, self._stop, self.size = path, stop, 0
-        self._marks: list[tuple[int, Any]] = []
-        stream = zlib.decompressobj()
+    A few marks spread over the stream, and a few where it was last read, keep reading in order
+    linear in time and bounded in memory. `before` counts the bytes of the file's earlier streams.
+    """
+
+    def __init__(
+        self, path: Path, start: int, stop: int, before: int = 0, is_raw: bool = False
+    ) -> None:
+        self._path, self._stop, self.size, self.crc = path, stop, 0, 0
+        self._marks: dict[int, tuple[int, Any]] = {}
+        self._recent: dict[int, tuple[int, Any]] = {}
+        stream, spacing = zlib.decompressobj(-15 if is_raw else 15), 1
         while not stream.eof:
-            self._marks.append((start, stream.copy()))
+            if self.size // _PIECE % spacing == 0:
+                self._marks[self.size // _PIECE] = start, stream.copy()
+            if len(self._marks) > _MARKS:
+                spacing *= 2
+                self._marks = {n: mark for n, mark in self._marks.items() if n % spacing == 0}
             piece, start = self._inflate(start, stream, _PIECE)
-            self.size += len(piece)
+            self.size, self.crc = self.size + len(piece), zlib.crc32(piece, self.crc)
+            check_inflation(path, before + self.size)
 
     def _inflate(self, position: int, stream: Any, count: int) -> tuple[bytearray, int]:
         piece = bytearray()
@@ -37,30 +60,30 @@ class Inflated:
         return piece, position
 
     def read(self, offset: int, count: int) -> bytes:
-        if offset + count > self.size:
+        stop = offset + count
+        if stop > self.size:
             raise FormatError("a compressed variable is shorter than it declares; save it again")
-        if not count:
-            return b""
-        (position, stream), skip = self._marks[offset // _PIECE], offset % _PIECE
-        return bytes(memoryview(self._inflate(position, stream.copy(), skip + count)[0])[skip:])
+        marks, parts = self._marks | self._recent, []
+        first = max(n for n in marks if n * _PIECE <= offset)
+        position, stream = marks[first][0], marks[first][1].copy()
+        for start in range(first * _PIECE, stop, _PIECE):
+            self._recent.pop(start // _PIECE, None)
+            self._recent[start // _PIECE] = position, stream.copy()
+            if len(self._recent) > _MARKS:
+                del self._recent[next(iter(self._recent))]
+            piece, position = self._inflate(position, stream, min(_PIECE, stop - start))
+            parts.append(piece[max(offset - start, 0) :])
+        return b"".join(parts)
 
 
-class Packed:
+class Packed(Strided):
     """What `Mapped` is to a file, for a compressed variable."""
 
     def __init__(
         self, source: Inflated, offset: int, dtype: np.dtype, count: int, stride: int
     ) -> None:
-        self._source, self._offset, self._dtype = source, offset, dtype
-        self._count, self._stride = count, stride
+        super().__init__(offset, dtype, count, stride)
+        self._source = source
 
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, span: slice, /) -> np.ndarray:
-        start, stop, _ = span.indices(self._count)
-        count = max(stop - start, 0)
-        size = count and (count - 1) * self._stride + self._dtype.itemsize
-        data = self._source.read(self._offset + start * self._stride, size) if count else b""
-        values: np.ndarray = np.ndarray(count, self._dtype, data, strides=self._stride)
-        return values.astype(self._dtype.newbyteorder("="))
+    def _fetch(self, offset: int, size: int) -> bytes:
+        return self._source.read(offset, size)

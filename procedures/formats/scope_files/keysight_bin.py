@@ -39,6 +39,7 @@ def read(path: Path) -> Recording:
         raise FormatError(f"it declares {waveforms} waveforms; the limit is {MAX_SEGMENTS}")
     traces: dict[tuple[str, str], list[Mapped]] = {}
     unnamed: Counter[int] = Counter()
+    logic: dict[str, None] = {}
     position, intervals = opening.size, set()
     for _ in range(waveforms):
         fields = _WAVEFORM.unpack(read_bytes(path, position, _WAVEFORM.size))
@@ -56,6 +57,7 @@ def read(path: Path) -> Recording:
             if kind in (_MAXIMA, _MINIMA):
                 raise not_a_trace("peak-detect pairs")
             if LOGIC in (kind, content):
+                logic[text_of(label) or "a waveform without a name"] = None
                 continue
             if kind != _VOLTS or width != 4 or count != 4 * points or length < buffer.size:
                 raise FormatError(
@@ -76,4 +78,5 @@ def read(path: Path) -> Recording:
         raise FormatError("its waveforms differ in time base; save each channel by itself")
     channels = [Channel(name, segments, unit=unit) for (name, unit), segments in traces.items()]
     vendor = "keysight" if mark.startswith(b"AG") else "rigol"
-    return Recording(f"{vendor}-bin", unrounded(intervals.pop()), channels)
+    notes = (f"Passed over as logic lines: {', '.join(logic)}.",) if logic else ()
+    return Recording(f"{vendor}-bin", unrounded(intervals.pop()), channels, notes)

@@ -8,12 +8,23 @@ import h5py
 from procedures.formats.scope_files.hdf5 import Sliced, attribute, members, open_file
 from procedures.formats.scope_files.keysight_bin import LOGIC, NOT_TRACES
 from procedures.formats.scope_files.recording import Channel, FormatError, Recording, not_a_trace
+from procedures.formats.scope_files.variables import unit_and_factor
 
-UNITS = {"Volt": "V", "Amp": "A", "Ampere": "A", "Watt": "W", "Unknown": ""}
 
-
-def matches(head: bytes) -> bool:
-    return head.startswith(b"\x89HDF\r\n\x1a\n")
+def owns(path: Path) -> bool:
+    """Other programs may call a group Waveforms too."""
+    if not h5py.is_hdf5(path):
+        return False
+    with open_file(path) as file:
+        if not isinstance(file.get("Waveforms", getlink=True), h5py.HardLink):
+            return False
+        group = file["Waveforms"]
+        return isinstance(group, h5py.Group) and any(
+            isinstance(group.get(name, getlink=True), h5py.HardLink)
+            and isinstance(group[name], h5py.Group)
+            and "XInc" in group[name].attrs
+            for name in group
+        )
 
 
 def _in_order(group: h5py.Group, kind: type) -> list[tuple[str, h5py.HLObject]]:
@@ -33,20 +44,17 @@ def _channel(path: Path, name: str, group: h5py.Group) -> Channel:
     scale, offset = 1.0, 0.0  # floats are volts already
     if datasets[0].dtype.kind in "iu":
         scale, offset = float(attribute(group, "YInc")), float(attribute(group, "YOrg"))
-    unit = attribute(group, "YUnits", "")
-    return Channel(name, traces, scale, offset, UNITS.get(unit, unit))
+    unit, factor = unit_and_factor(str(attribute(group, "YUnits", "")))
+    return Channel(name, traces, scale * factor, offset * factor, unit)
 
 
 def read(path: Path) -> Recording:
     with open_file(path) as file:
-        waveforms = dict(members(file)).get("Waveforms")
-        if not isinstance(waveforms, h5py.Group):
-            raise FormatError("it is HDF5, but neither a labapp capture nor a Keysight waveform")
-        groups = [
-            (name, group)
-            for name, group in _in_order(waveforms, h5py.Group)
-            if attribute(group, "WaveformType", 1) != LOGIC
-        ]
+        found = _in_order(file["Waveforms"], h5py.Group)
+        logic = [name for name, group in found if attribute(group, "WaveformType", 1) == LOGIC]
+        groups = [(name, group) for name, group in found if name not in logic]
+        if not groups:
+            raise not_a_trace("logic data")
         channels = [_channel(path, name, group) for name, group in groups]
         bases = {
             (float(attribute(g, "XInc")), len(c.segments))
@@ -54,4 +62,5 @@ def read(path: Path) -> Recording:
         }
     if len(bases) > 1:
         raise FormatError("its waveforms differ in time base; save each channel by itself")
-    return Recording("keysight-h5", bases.pop()[0] if bases else None, channels)
+    notes = (f"Passed over as logic lines: {', '.join(logic)}.",) if logic else ()
+    return Recording("keysight-h5", bases.pop()[0], channels, notes)

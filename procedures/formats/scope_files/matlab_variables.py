@@ -7,7 +7,6 @@ import math
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -26,6 +25,7 @@ from procedures.formats.scope_files.recording import (
     read_bytes,
     text_of,
 )
+from procedures.formats.scope_files.variables import Variable
 
 _V4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 _V5_TYPES = {
@@ -47,16 +47,6 @@ _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _CHAR, _DOUBLE, _SINGLE, _UINT64 = 2, 4, 6, 7, 15
 _LOGICAL, _COMPLEX = 0x200, 0x800
 _MAX_FIELD_BYTES = 2**16
-
-
-@dataclass(frozen=True)
-class Variable:
-    """An array's lines along its longer axis; none if it is not shaped like traces."""
-
-    name: str
-    size: int
-    lines: list[Samples]
-    kind: str  # "float", "integer" or "text"
 
 
 def _lines(
@@ -110,6 +100,8 @@ def version_4(path: Path) -> Iterator[Variable]:
             ]
             kind = "text" if code % 10 else "float" if dtype.kind == "f" else "integer"
             yield Variable(name, rows * columns, _joined(parts), kind)
+        else:
+            yield Variable(name, 0, [], "other")
 
 
 def _read(source: Path | Inflated, offset: int, count: int) -> bytes:
@@ -158,18 +150,20 @@ def _matrix(
 
     flags = struct.unpack_from(order + "I", take())[0] if size else 0
     content = flags & 0xFF
-    if flags & _LOGICAL or not (content in (_STRUCT, _CHAR) or _DOUBLE <= content <= _UINT64):
+    if not size or content > _UINT64:  # MATLAB's own objects have another header
         return
     shape, name = tuple(np.frombuffer(take(), order + "u4").tolist()), text_of(take())
     name, count = field or name, math.prod(shape)
-    if content == _STRUCT:
-        if count == 1 and not field:
-            (length,), names = struct.unpack(order + "I", take()), take()
-            for n, (_, *span) in zip(range(0, len(names), length or 1), elements, strict=True):
-                yield from _matrix(
-                    source, order, span[0], span[1], f"{name}.{text_of(names[n : n + length])}"
-                )
-    elif name and count:  # the variable without a name is MATLAB's own
+    is_read = content in (_CHAR, *range(_DOUBLE, _UINT64 + 1)) and not flags & _LOGICAL
+    if content == _STRUCT and count == 1 and not field:
+        (length,), names = struct.unpack(order + "I", take()), take()
+        for n, (_, *span) in zip(range(0, len(names), length or 1), elements, strict=True):
+            yield from _matrix(
+                source, order, span[0], span[1], f"{name}.{text_of(names[n : n + length])}"
+            )
+    elif name and not (is_read and count):
+        yield Variable(name, 0, [], "logic" if flags & _LOGICAL else "other")
+    elif name:  # the variable without a name is MATLAB's own
         parts = []
         for _ in range(2 if flags & _COMPLEX else 1):
             code, start, size = _next(elements)
@@ -185,10 +179,12 @@ def _matrix(
 
 def version_5(path: Path) -> Iterator[Variable]:
     order = "<" if read_bytes(path, 126, 2) == b"IM" else ">"
+    inflated = 0
     for kind, start, size in _elements(path, order, 128, path.stat().st_size):
         source: Path | Inflated = path
         if kind == _COMPRESSED:
-            source = Inflated(path, start, start + size)
+            source = Inflated(path, start, start + size, inflated)
+            inflated += source.size
             kind, start, size = _next(_elements(source, order, 0, source.size))
         if kind != _MATRIX:
             raise FormatError(f"it holds an element of the unknown type {kind}; save it again")
@@ -201,15 +197,18 @@ def version_7_3(path: Path) -> Iterator[Variable]:
             if outer.startswith("#"):  # MATLAB's own
                 continue
             for field, dataset in members(node) if isinstance(node, h5py.Group) else [("", node)]:
+                name = f"{outer}.{field}" if field else outer
                 if not isinstance(dataset, h5py.Dataset) or attribute(dataset, "MATLAB_empty", 0):
+                    yield Variable(name, 0, [], "other")
                     continue
                 content, dtype = attribute(dataset, "MATLAB_class", ""), dataset.dtype
                 is_number = dtype.kind in "iuf" or dtype.names == ("real", "imag")
                 if not is_number or not re.fullmatch(r"|char|double|single|u?int\d+", content):
+                    yield Variable(name, 0, [], "logic" if content == "logical" else "other")
                     continue
                 count = min(dataset.shape) if dataset.ndim == 2 else int(dataset.ndim < 2)
                 lines: list[Samples] = [
                     Sliced(path, dataset, n) for n in range(count if count <= MAX_CHANNELS else 0)
                 ]
                 kind = "text" if content == "char" else "integer" if dtype.kind in "iu" else "float"
-                yield Variable(f"{outer}.{field}" if field else outer, dataset.size, lines, kind)
+                yield Variable(name, dataset.size, lines, kind)

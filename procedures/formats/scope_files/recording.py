@@ -13,6 +13,7 @@ MAX_SAMPLES = 2**36
 MAX_SEGMENTS = 2**20
 MAX_CHANNELS = 64
 _STRETCH = 2**20
+_PIECE_BYTES = 2**23
 
 
 class FormatError(ValueError):
@@ -39,19 +40,15 @@ class Samples(Protocol):
     def __getitem__(self, span: slice, /) -> np.ndarray: ...
 
 
-class Mapped:
-    """Samples at a fixed stride in a file. Each slice is mapped, copied and unmapped."""
+class Strided:
+    """Samples at a fixed stride, fetched in pieces so that other channels take little room."""
 
-    def __init__(
-        self, path: Path, offset: int, dtype: np.dtype | str, count: int, stride: int | None = None
-    ) -> None:
-        self._path, self._offset, self._count = path, offset, count
-        self._dtype = np.dtype(dtype)
+    def __init__(self, offset: int, dtype: np.dtype | str, count: int, stride: int | None) -> None:
+        self._offset, self._dtype, self._count = offset, np.dtype(dtype), count
         self._stride = stride or self._dtype.itemsize
-        if offset < 0 or not 0 < count <= MAX_SAMPLES or self._stride < self._dtype.itemsize:
-            raise FormatError(f"it declares {count} samples at byte {offset}")
-        if offset + self._bytes(count) > path.stat().st_size:
-            raise cut_short(path, offset + self._bytes(count))
+
+    def _fetch(self, offset: int, size: int) -> bytes | np.ndarray:
+        raise NotImplementedError
 
     def _bytes(self, count: int) -> int:
         return (count - 1) * self._stride + self._dtype.itemsize
@@ -61,12 +58,37 @@ class Mapped:
 
     def __getitem__(self, span: slice, /) -> np.ndarray:
         start, stop, _ = span.indices(self._count)
-        native = self._dtype.newbyteorder("=")
-        if stop <= start:
-            return np.empty(0, native)
-        offset = self._offset + start * self._stride
-        pages = np.memmap(self._path, np.uint8, "r", offset, self._bytes(stop - start))
-        return np.ndarray(stop - start, self._dtype, pages, strides=self._stride).astype(native)
+        values = np.empty(max(stop - start, 0), self._dtype.newbyteorder("="))
+        step = max(_PIECE_BYTES // self._stride, 1)
+        for done in range(0, values.size, step):
+            count = min(step, values.size - done)
+            data = self._fetch(self._offset + (start + done) * self._stride, self._bytes(count))
+            values[done : done + count] = np.ndarray(count, self._dtype, data, strides=self._stride)
+        return values
+
+
+class Mapped(Strided):
+    """Samples at a fixed stride in a file. Each slice is mapped, copied and unmapped."""
+
+    def __init__(
+        self,
+        path: Path,
+        offset: int,
+        dtype: np.dtype | str,
+        count: int,
+        stride: int | None = None,
+        may_overlap: bool = False,
+    ) -> None:
+        super().__init__(offset, dtype, count, stride)
+        self._path = path
+        least = 1 if may_overlap else self._dtype.itemsize
+        if offset < 0 or not 0 < count <= MAX_SAMPLES or self._stride < least:
+            raise FormatError(f"it declares {count} samples at byte {offset}")
+        if offset + self._bytes(count) > path.stat().st_size:
+            raise cut_short(path, offset + self._bytes(count))
+
+    def _fetch(self, offset: int, size: int) -> np.ndarray:
+        return np.memmap(self._path, np.uint8, "r", offset, size)
 
 
 class Pairs:

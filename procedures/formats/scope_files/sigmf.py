@@ -69,8 +69,6 @@ def read(path: Path) -> Recording:
     return Recording(
         "sigmf",
         None if rate is None else 1 / float(rate),
-        [
-            Channel(str(c + 1), [samples(*span, c) for span in spans], unit="")
-            for c in range(channels)
-        ],
+        [Channel(str(c + 1), [samples(*span, c) for span in spans]) for c in range(channels)],
+        ("The samples are complex; their real part is described.",) if is_complex else (),
     )

@@ -10,6 +10,7 @@ from procedures.formats.scope_files.recording import (
     Recording,
     not_a_trace,
 )
+from procedures.formats.scope_files.variables import unit_and_factor
 
 _MAX_HEADER_BYTES = 2**16
 _MARK = re.compile(rb"(?:^|[:;])BYT_NR? +\d;", re.IGNORECASE)
@@ -57,7 +58,10 @@ def read(path: Path) -> Recording:
     offset = float(setting("YZE", "0")) - float(setting("YOF", "0")) * scale
     trace = Mapped(path, start, f"{order}{kind}{width}", size // width)
     name = setting("WFI", "").partition(",")[0] or "1"
-    unit = setting("YUN", "").replace("Volts", "V")
-    return Recording(
-        "tektronix-isf", float(setting("XIN")), [Channel(name, [trace], scale, offset, unit)]
-    )
+    unit, factor = unit_and_factor(setting("YUN", ""))
+    with path.open("rb") as file:
+        file.seek(start + size)
+        has_more = _CURVE.search(file.read(_MAX_HEADER_BYTES))
+    notes = ("It holds further curves; only the first was read.",) if has_more else ()
+    channel = Channel(name, [trace], scale * factor, offset * factor, unit)
+    return Recording("tektronix-isf", float(setting("XIN")), [channel], notes)

@@ -39,6 +39,11 @@ def read(path: Path) -> Recording:
     kind, storage = struct.unpack_from(order + "2i", header, vertical + 72)
     interval_s, _, _, axis = struct.unpack_from(order + "2dI20s", header, horizontal)
     _, first, stop, _, step = struct.unpack_from(order + "5I", header, curve)
+    with path.open("rb") as file:
+        file.seek(min(max(start + frames * step, 0), path.stat().st_size))
+        # Only the names in the trailer tell I and Q from a plain trace, or from peak-detect pairs.
+        if b"IQ_" in file.read(_MAX_TRAILER_BYTES).partition(b"tekmeta!")[2]:
+            raise not_a_trace("IQ pairs")
     if content in _NOT_TRACES:
         raise not_a_trace(_NOT_TRACES[content])
     if storage:
@@ -53,10 +58,5 @@ def read(path: Path) -> Recording:
         raise FormatError("its header is damaged: the samples do not fit their frame")
     count = (stop - first) // width
     traces = mapped_segments(path, start + first, order + _TYPES[kind], count, frames, step)
-    with path.open("rb") as file:
-        file.seek(start + frames * step)
-        # Only the names in the trailer tell interleaved I and Q from a plain trace.
-        if b"IQ_" in file.read(_MAX_TRAILER_BYTES).partition(b"tekmeta!")[2]:
-            raise not_a_trace("IQ pairs")
     channel = Channel("1", traces, scale, offset, text_of(unit))
     return Recording("tektronix-wfm", interval_s, [channel])

@@ -13,6 +13,7 @@ from procedures.formats.scope_files.opening import open_recording
 from procedures.formats.scope_files.recording import unrounded
 from procedures.offline.inspection import describe
 from tests.scope_writers import (
+    damaged,
     save_mat,
     write_bin,
     write_h5,
@@ -283,20 +284,6 @@ def test_a_compressed_matlab_variable_cannot_lie_about_its_size(path):
     packed = zlib.compress(data[128:])
     path.write_bytes(data[:128] + struct.pack("<2I", 15, len(packed)) + packed)
     assert "declares 2147483648 samples" in refusal(path)
-
-
-def damaged(data, rng):
-    """Return a copy that is cut short, or has a few fields overwritten, mostly in its header."""
-    if rng.random() < 0.25:
-        return data[: rng.integers(len(data))]
-    data = bytearray(data)
-    for _ in range(rng.integers(1, 5)):
-        lie = (rng.bytes(1), rng.bytes(4), b"\xff\xff\xff\x7f", b"\xff" * 8, bytes(4), b"9" * 9)[
-            rng.integers(6)
-        ]
-        start = int(len(data) * rng.random() ** 2)
-        data[start : start + len(lie)] = lie
-    return data
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "npy", "sigmf"])
