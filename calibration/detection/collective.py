@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration.detection import distances
+from calibration.jit import has_narrow_vectors
 
 _PRODUCTS_PER_THREAD = 20_000_000  # below this a thread costs more to start than it saves
 _MAX_THREADS = 8
@@ -44,11 +45,10 @@ def detect_codewords(
     points = points[distinct]
     weights, bias = distances.screening_tables(points)
     indices = np.empty(len(values), np.intp)
+    blocked = distances.decide_narrow if has_narrow_vectors() else distances.decide
 
     def decide(part: slice) -> bool:
-        return distances.decide(
-            values[part], origin, scale, points, weights, bias, distinct, indices[part]
-        )
+        return blocked(values[part], origin, scale, points, weights, bias, distinct, indices[part])
 
     parts = _parts(len(values), points.size)
     if len(parts) == 1:

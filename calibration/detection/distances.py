@@ -6,10 +6,11 @@ Nothing here checks its arguments; `collective` does.
 
 import numpy as np
 
-from calibration.jit import kernel
+from calibration.detection import narrow
+from calibration.jit import inner, kernel
 
 _TILE = 128  # blocks screened together; their values and scores stay in the first-level cache
-_GROUP = 4  # codewords, and real dimensions, whose weights are held in registers at once
+_GROUP = narrow.GROUP  # codewords, and real dimensions, whose weights are held in registers at once
 
 
 def screening_tables(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,6 +56,57 @@ def decide(
                 for k in range(width):
                     whitened[k] = (rows[block, k] - origin[k]) * scale[k]
                     if not np.isfinite(whitened[k]):
+                        return False
+                choice = _nearest(whitened, points)
+            indices[start + block] = labels[choice]
+    return True
+
+
+def decide_narrow(
+    values: np.ndarray,
+    origin: np.ndarray,
+    scale: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    bias: np.ndarray,
+    labels: np.ndarray,
+    indices: np.ndarray,
+) -> bool:
+    """Do as `decide` does, with the blocking that suits sixteen registers of eight lanes."""
+    width, reach = values.shape[1], -2.0 * float(bias[: len(points)].min())
+    memory = np.zeros((weights.shape[1] + 1) * narrow.BLOCKS, np.float32)
+    tile = memory[-memory.ctypes.data // 4 % narrow.BLOCKS :]  # no vector straddles a cache line
+    power, lead = np.empty((2, narrow.BLOCKS), np.float32)
+    work = tile, power, lead, np.empty(narrow.BLOCKS, np.int32), np.empty(width)
+    return _decide_narrow(
+        values, origin, scale, points, weights, bias, reach, work, labels, indices
+    )
+
+
+@kernel
+def _decide_narrow(
+    values: np.ndarray,
+    origin: np.ndarray,
+    scale: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    bias: np.ndarray,
+    reach: float,
+    work: tuple[np.ndarray, ...],
+    labels: np.ndarray,
+    indices: np.ndarray,
+) -> bool:
+    tile, power, lead, winner, whitened = work
+    rounding = (whitened.size + 4) * 2.0**-22  # as in `decide`
+    for start in range(0, len(values), narrow.BLOCKS):
+        narrow.whiten(values, start, origin, scale, tile, power)
+        narrow.screen(tile, weights, bias, lead, winner)
+        for block in range(min(narrow.BLOCKS, len(values) - start)):
+            choice = winner[block]
+            if not lead[block] > rounding * (reach + power[block]):
+                for k in range(whitened.size):
+                    whitened[k] = (values[start + block, k] - origin[k]) * scale[k]
+                    if not abs(whitened[k]) < np.inf:
                         return False
                 choice = _nearest(whitened, points)
             indices[start + block] = labels[choice]
@@ -125,7 +177,7 @@ def _add_products(total: float, m: tuple[float, ...], y: tuple[float, ...]) -> f
     return total + m[0] * y[0] + m[1] * y[1] + m[2] * y[2] + m[3] * y[3]
 
 
-@kernel
+@inner
 def _nearest(value: np.ndarray, points: np.ndarray) -> int:
     """Compare pairs about their midpoint, which keeps the digits that whole distances lose."""
     leader = 0

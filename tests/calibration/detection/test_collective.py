@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from calibration import detect_codewords
+from calibration import detect_codewords, jit
 from calibration.detection import collective
 from calibration.detection.collective import log_likelihoods, project
 
@@ -31,6 +31,36 @@ def brute_force(received, gains, noise, book):
 def test_the_decision_is_that_of_brute_force(seed, blocks, count, size, real):
     link = draw(seed, blocks, count, size, real)
     assert np.array_equal(detect_codewords(*link), brute_force(*link))
+
+
+@pytest.mark.parametrize("is_narrow", [False, True])
+def test_the_blocking_for_either_vector_width_decides_alike(monkeypatch, is_narrow):
+    monkeypatch.setattr(collective, "has_narrow_vectors", lambda: is_narrow)
+    for shape in [(0, 3, 2), (1, 1, 1), (15, 2, 3), (17, 5, 7), (129, 67, 9), (300, 64, 8)]:
+        for real in (False, True):
+            link = draw(1, *shape, real)
+            assert np.array_equal(detect_codewords(*link), brute_force(*link))
+
+    # Whole numbers make exact ties, and the nudges calls too close for single precision.
+    rng, ones = np.random.default_rng(2), np.ones(3)
+    book, received = 2.0 * rng.integers(-2, 3, (21, 3)), 1.0 * rng.integers(-4, 5, (203, 3))
+    for nudge in (0, 1e-9):
+        link = received + nudge * rng.standard_normal(received.shape), ones, ones, book
+        assert np.array_equal(detect_codewords(*link), brute_force(*link))
+
+    for bad in (np.nan, np.inf):
+        received[-1, -1] = bad
+        with pytest.raises(ValueError, match="NaN, infinity"):
+            detect_codewords(received, ones, ones, book)
+
+
+@pytest.mark.parametrize(
+    ("features", "is_narrow"),
+    [("+avx,+avx2,-avx512f", True), ("+avx,+avx2,+avx512f", False), ("+neon", False)],
+)
+def test_the_blocking_follows_the_processor(monkeypatch, features, is_narrow):
+    monkeypatch.setattr("numba.config.CPU_FEATURES", features)
+    assert jit.has_narrow_vectors.__wrapped__() == is_narrow
 
 
 @given(SEEDS, st.integers(-100, 100), st.integers(-100, 100))
