@@ -6,13 +6,14 @@ a roll-off without the band being periodic. Each a_j is Gaussian with its own po
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage, special
 
 from calibration.estimation.gains import Gains, learn_prior, mmse
-from calibration.jit import kernel
+from calibration.jit import brief
 
 _GRID = 4  # Delays tried per 1 / bandwidth.
 _MOST_TAPS = 40
@@ -25,6 +26,7 @@ _NEAR, _FAR = 7.0, 6.0
 # Prior for the taps too weak to be taken: their odds per 1 / bandwidth beside a known tap, the
 # distance at which the odds halve, and their equally likely signal-to-noise ratios.
 _WEAK_ODDS, _WEAK_REACH, _WEAK_SNRS = 0.3, 5.0, (2.0, 10.0)
+_MOST_LOG_ODDS = 50.0
 _FALSE_ALARM = 0.003  # For each width of window in the test of fit.
 _WIDEST_GAP = 4
 # Taps chosen to suit the noise flatter their own error, so they must promise a clear gain.
@@ -171,7 +173,6 @@ def _roots(grid: int) -> np.ndarray:
     return np.exp(-2j * np.pi * np.arange(grid) / grid)
 
 
-@kernel
 def _search(
     gram: np.ndarray, matched: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -181,61 +182,84 @@ def _search(
     s = f'C^-1 f; its best power is (|q|^2 - s) / s^2 and its worth grows with |q|^2 / s. Return
     the places and powers, and for every delay q, s and the distance to the nearest tap.
     """
-    grid = gram.size
-    far = np.log(grid / _GRID) + _FAR
-    total = gram[0].real
-    left = matched.copy()
-    sharpness = np.full(grid, total)
-    distance = np.full(grid, float(grid))
+    grid, total = gram.size, gram[0].real
+    far, stride = np.log(grid / _GRID) + _FAR, _GRID * max(grid // (128 * _GRID), 1)
+    left, sharpness = matched.copy(), np.full(grid, total)
+    distance, steps = np.full(grid, float(grid)), np.arange(grid, dtype=float)
     places, powers = np.zeros(most, np.int64), np.zeros(most)
     # Rows of the Cholesky factor of F'WF + P^-1, extended to every delay.
-    real, imag = np.empty((most, grid)), np.empty((most, grid))
-    count = 0
+    real, imag = np.empty((2, most, grid))
+    apart, count = np.minimum(steps, grid - steps), 0
     while count < most:
-        best, best_worth, best_margin = -1, 0.0, 0.0
-        for j in range(grid):
-            if sharpness[j] > _PRECISION * total:
-                worth = (left[j].real ** 2 + left[j].imag ** 2) / sharpness[j]
-                margin = worth - min(_NEAR + distance[j] / (2 * _GRID), far)
-                if count == 0:
-                    margin = worth - far
-                if margin > best_margin:
-                    best, best_worth, best_margin = j, worth, margin
-        if best < 0:
-            break
+        best, worth, margin, mean_log = _best_tap(left, sharpness, distance, total, far, stride)
         # Gains that no few taps describe raise every delay alike. The geometric mean finds that
         # floor, exp(-Euler's constant) of the mean, and is deaf to a few peaks.
-        stride, mean_log = _GRID * max(grid // (128 * _GRID), 1), 0.0
-        for j in range(0, grid, stride):
-            mean_log += np.log((left[j].real ** 2 + left[j].imag ** 2) / total + 1e-3)
-        floor = np.exp(mean_log / len(range(0, grid, stride)) + np.euler_gamma)
-        if floor > 1.3 and best_worth < floor * (best_worth - best_margin):
+        floor = math.exp(mean_log + np.euler_gamma)
+        if best < 0 or (floor > 1.3 and worth < floor * (worth - margin)):
             break
-
-        power = (best_worth - 1) / sharpness[best]
-        scale = 1 / np.sqrt(sharpness[best] + 1 / power)
-        new_real, new_imag = real[count], imag[count]
-        for j in range(grid):
-            new_real[j], new_imag[j] = gram[j - best].real, gram[j - best].imag
-        for row in range(count):
-            old_real, old_imag = real[row], imag[row]
-            x, y = old_real[best], old_imag[best]
-            for j in range(grid):
-                new_real[j] -= old_real[j] * x + old_imag[j] * y
-                new_imag[j] -= old_imag[j] * x - old_real[j] * y
-        step = left[best] * scale
-        for j in range(grid):
-            new_real[j] *= scale
-            new_imag[j] *= scale
-            sharpness[j] -= new_real[j] ** 2 + new_imag[j] ** 2
-            left[j] -= complex(new_real[j], new_imag[j]) * step
-            distance[j] = min(distance[j], abs(j - best), grid - abs(j - best))
-        places[count], powers[count] = best, power
+        places[count], powers[count] = best, (worth - 1) / sharpness[best]
+        scale = 1 / math.sqrt(sharpness[best] + 1 / powers[count])
+        _take_tap(gram, apart, best, scale, count, real, imag, left, sharpness, distance)
         count += 1
     return places[:count], powers[:count], left, sharpness, distance / _GRID
 
 
-@kernel
+@brief
+def _best_tap(
+    left: np.ndarray,
+    sharpness: np.ndarray,
+    distance: np.ndarray,
+    total: float,
+    far: float,
+    stride: int,
+) -> tuple[int, float, float, float]:
+    """Return the best place or -1, its worth and margin, and the mean of ln(|q|^2 / total)."""
+    best, best_worth, best_margin, logs, count = -1, 0.0, 0.0, 0.0, 0
+    for j in range(left.size):
+        square = left[j].real * left[j].real + left[j].imag * left[j].imag
+        if j == count * stride:
+            logs += math.log(square / total + 1e-3)
+            count += 1
+        if sharpness[j] > _PRECISION * total:
+            worth, near = square / sharpness[j], _NEAR + distance[j] / (2 * _GRID)
+            margin = worth - (near if near < far and distance[j] < left.size else far)
+            if margin > best_margin:
+                best, best_worth, best_margin = j, worth, margin
+    return best, best_worth, best_margin, logs / count
+
+
+@brief
+def _take_tap(
+    gram: np.ndarray,
+    apart: np.ndarray,
+    best: int,
+    scale: float,
+    count: int,
+    real: np.ndarray,
+    imag: np.ndarray,
+    left: np.ndarray,
+    sharpness: np.ndarray,
+    distance: np.ndarray,
+) -> None:
+    """Fill row `count` of the factor, and take that tap out of q and s."""
+    for j in range(gram.size):
+        real[count, j], imag[count, j] = gram[j - best].real, gram[j - best].imag
+        if apart[j - best] < distance[j]:
+            distance[j] = apart[j - best]
+    new_real, new_imag = real[count], imag[count]
+    for row in range(count):
+        x, y = real[row, best], imag[row, best]
+        for j in range(gram.size):
+            new_real[j] -= real[row, j] * x + imag[row, j] * y
+            new_imag[j] -= imag[row, j] * x - real[row, j] * y
+    step = left[best] * scale
+    for j in range(gram.size):
+        new_real[j] = x = new_real[j] * scale
+        new_imag[j] = y = new_imag[j] * scale
+        sharpness[j] -= x * x + y * y
+        left[j] -= complex(x, y) * step
+
+
 def _weak_taps(
     left: np.ndarray, sharpness: np.ndarray, distance: np.ndarray, total: float
 ) -> tuple[np.ndarray, float, float]:
@@ -245,21 +269,37 @@ def _weak_taps(
     of one parameter's, and their effective number. Without them the predicted error would claim
     that every echo had been found and every delay was exact.
     """
+    amplitudes, work = np.zeros(left.size, complex), np.zeros((4, left.size))
+    return amplitudes, *_weigh(left, sharpness, distance, total, amplitudes, *work)
+
+
+@brief
+def _weigh(
+    left: np.ndarray,
+    sharpness: np.ndarray,
+    distance: np.ndarray,
+    total: float,
+    amplitudes: np.ndarray,
+    worth: np.ndarray,
+    odds: np.ndarray,
+    mean: np.ndarray,
+    square: np.ndarray,
+) -> tuple[float, float]:
+    """The last five arrays start at zero."""
     grid = left.size
-    odds, mean, square = np.zeros(grid), np.zeros(grid), np.zeros(grid)
-    worth = np.zeros(grid)
     for j in range(grid):
         if sharpness[j] > _PRECISION * total:
-            worth[j] = (left[j].real ** 2 + left[j].imag ** 2) / sharpness[j]
-            chance = _WEAK_ODDS * (1 / (1 + (distance[j] / _WEAK_REACH) ** 2) + _GRID / grid)
+            worth[j] = (left[j].real * left[j].real + left[j].imag * left[j].imag) / sharpness[j]
+            away = distance[j] / _WEAK_REACH
+            chance = _WEAK_ODDS * (1 / (1 + away * away) + _GRID / grid)
             for snr in _WEAK_SNRS:
                 shrink = snr / (1 + snr)
-                evidence = np.exp(min(shrink * worth[j], 50.0)) / (1 + snr)
-                evidence *= chance / (_GRID * len(_WEAK_SNRS))
+                exponent = shrink * worth[j]
+                evidence = math.exp(exponent if exponent < _MOST_LOG_ODDS else _MOST_LOG_ODDS)
+                evidence *= chance / ((1 + snr) * _GRID * len(_WEAK_SNRS))
                 odds[j] += evidence
                 mean[j] += evidence * shrink
-                square[j] += evidence * shrink * (1 + shrink * worth[j])
-    amplitudes = np.zeros(grid, np.complex128)
+                square[j] += evidence * shrink * (1 + exponent)
     doubt = parameters = 0.0
     for j in range(grid):
         if odds[j] > 0:
@@ -271,10 +311,10 @@ def _weak_taps(
                 rivals += odds[index]
                 rivals_mean += mean[index]
             shrink = mean[j] / rivals
-            amplitudes[j] = shrink * left[j] / sharpness[j]
+            amplitudes[j] = shrink / sharpness[j] * left[j]
             doubt += square[j] / rivals - 0.8 * shrink * worth[j] * rivals_mean / rivals
             parameters += shrink
-    return amplitudes, doubt, parameters
+    return doubt, parameters
 
 
 def _misfit(ratio: np.ndarray, lit: np.ndarray) -> np.ndarray:

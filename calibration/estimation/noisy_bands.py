@@ -30,23 +30,35 @@ def noise_above_floor(excess_noise: Measured) -> np.ndarray:
     return found
 
 
-@kernel
 def _best_path(scaled: np.ndarray, per_unit: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Run Viterbi's algorithm over the levels."""
+    path, source = np.empty(scaled.size, np.int64), np.empty((scaled.size, levels.size), np.int64)
     cost = np.full(levels.size, np.inf)
     cost[0] = 0.0
-    source = np.empty((scaled.size, levels.size), np.int64)
+    _viterbi(scaled, per_unit, levels, cost, source, path)
+    return path
+
+
+@kernel
+def _viterbi(
+    scaled: np.ndarray,
+    per_unit: np.ndarray,
+    levels: np.ndarray,
+    cost: np.ndarray,
+    source: np.ndarray,
+    path: np.ndarray,
+) -> None:
+    """Run Viterbi's algorithm over the levels, starting from the first."""
+    state = np.int64(0)
     for index in range(scaled.size):
-        best = np.argmin(cost)
-        least = cost[best]
+        best, least, lowest = state, cost[state], np.inf
         for level in range(levels.size):
             entering = least + (_ENTRY_COST if level else 0.0)
-            source[index, level] = level if cost[level] <= entering else best
+            stays = cost[level] <= entering
+            source[index, level] = level if stays else best
             miss = scaled[index] - levels[level] * per_unit[index]
-            cost[level] = min(cost[level], entering) + miss * miss / 2
-    path = np.empty(scaled.size, np.int64)
-    state = np.argmin(cost)
+            cost[level] = (cost[level] if stays else entering) + miss * miss / 2
+            if cost[level] < lowest:
+                state, lowest = np.int64(level), cost[level]
     for index in range(scaled.size - 1, -1, -1):
         path[index] = state
         state = source[index, state]
-    return path

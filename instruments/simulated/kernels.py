@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 DETECTOR_TAPS = 24
 VECTOR = 16  # `resample` takes this many taps at a time
 
-_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SIGNATURES: dict[Any, str] = {}
 _f4 = np.float32
 
