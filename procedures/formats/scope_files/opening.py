@@ -16,11 +16,17 @@ from procedures.formats.scope_files import (
     lecroy,
     matlab,
     npy,
+    npz,
+    plain_hdf5,
     rohde_schwarz,
+    sbench,
     sigmf,
+    tdms,
+    tektronix_h5,
     tektronix_isf,
     tektronix_wfm,
     text,
+    wav,
 )
 from procedures.formats.scope_files.recording import FormatError, Recording
 
@@ -53,11 +59,17 @@ def _is_text(head: bytes) -> bool:
 
 # The first that knows a file reads it, so a dialect of text stands above the general reader.
 READERS = (
+    Reader("Spectrum SBench", sbench.read, sbench.matches, sbench.owns),
     Reader("NumPy .npy", npy.read, npy.matches),
     Reader("Tektronix .wfm", tektronix_wfm.read, tektronix_wfm.matches),
     Reader("Keysight or Rigol .bin", keysight_bin.read, keysight_bin.matches),
     Reader("MATLAB", matlab.read, matlab.matches),
-    Reader("Keysight .h5", keysight_h5.read, keysight_h5.matches),
+    Reader("Keysight .h5", keysight_h5.read, owns=keysight_h5.owns),
+    Reader("Tektronix .h5", tektronix_h5.read, owns=tektronix_h5.owns),
+    Reader("HDF5", plain_hdf5.read, owns=plain_hdf5.owns),
+    Reader("NumPy .npz", npz.read, npz.matches),
+    Reader("NI TDMS", tdms.read, tdms.matches),
+    Reader("WAV", wav.read, wav.matches),
     Reader("LeCroy .trc", lecroy.read, lecroy.matches),
     Reader("Tektronix .isf", tektronix_isf.read, tektronix_isf.matches),
     Reader("R&S .bin", rohde_schwarz.read, rohde_schwarz.matches, rohde_schwarz.is_payload),
@@ -93,4 +105,6 @@ def open_recording(path: Path) -> Recording:
             if reader.matches(head) or reader.owns(path):
                 return reader.read(path)
         names = ", ".join(sorted({reader.name for reader in READERS}))
-        raise FormatError(f"its format is unknown. Save it as one of these: {names}")
+        is_bin = path.suffix.lower() == ".bin"
+        hint = f". Bare samples from SBench need {path.stem}_binheader.txt beside them" * is_bin
+        raise FormatError(f"its format is unknown. Save it as one of these: {names}{hint}")
