@@ -20,6 +20,7 @@ import numpy as np
 
 from procedures.errors import InputError
 from procedures.formats.scope_files.opening import naming, open_recording
+from procedures.offline.inspection import describe
 from tests.scope_writers import CONTAINERS, damaged
 
 HANG_S, MAX_MB = 10, 500
@@ -28,7 +29,7 @@ HANG_S, MAX_MB = 10, 500
 def contents(path: Path) -> tuple[float | None, list[list[float]]]:
     recording = open_recording(path)
     with naming(path), np.errstate(all="ignore"):
-        recording.describe()
+        describe(path)
         values = [(c.segments[0][:] * c.scale + c.offset).tolist() for c in recording.channels]
     return recording.sample_interval_s, values
 

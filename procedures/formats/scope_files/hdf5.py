@@ -1,6 +1,7 @@
 """Reading another program's HDF5 file, without following it into other files."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from procedures.formats.scope_files.inflating import check_inflation
 from procedures.formats.scope_files.recording import MAX_SAMPLES, FormatError, text_of
 
 _MAX_CHUNK_BYTES = 2**28
+_HARMLESS_BYTES = 2**17  # a packed chunk of this size cannot fill the memory
 _MAX_PACKING = 1100  # deflate cannot do better
 _FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
 _FILTERS |= {h5py.h5z.FILTER_LZF}
@@ -41,6 +43,17 @@ def attribute(node: h5py.HLObject, name: str, default: Any = None) -> Any:
     return text_of(value) if isinstance(value, bytes) else value
 
 
+def _check_chunk(dataset: h5py.Dataset, stored: Any, size: int) -> None:
+    """HDF5 inflates a chunk to its end, whatever size the dataset declares for it."""
+    is_sound = stored.size <= 2 * size + 1024
+    if is_sound and stored.size > _HARMLESS_BYTES and not stored.filter_mask:
+        stream, packed = zlib.decompressobj(), dataset.id.read_direct_chunk(stored.chunk_offset)[1]
+        # A checksum may follow the samples.
+        is_sound = len(stream.decompress(packed, size + 5)) in (size, size + 4)
+    if not is_sound:
+        raise FormatError(f"a chunk of {dataset.name} inflates to a wrong size; save it again")
+
+
 def _check(path: Path, dataset: h5py.Dataset, max_packed: int) -> None:
     creation = dataset.id.get_create_plist()
     filters = {creation.get_filter(n)[0] for n in range(creation.get_nfilters())}
@@ -61,6 +74,8 @@ def _check(path: Path, dataset: h5py.Dataset, max_packed: int) -> None:
     if not is_whole or dataset.nbytes > room or dataset.size > MAX_SAMPLES:
         raise FormatError(f"{dataset.name} declares {dataset.size} samples and holds fewer")
     check_inflation(path, dataset.nbytes)
+    if dataset.compression == "gzip":
+        dataset.id.chunk_iter(lambda stored: _check_chunk(dataset, stored, chunk))
 
 
 class Sliced:
@@ -74,7 +89,8 @@ class Sliced:
         is_plain = all(p.kind in "iufc" and p.itemsize <= 8 * (1 + (p.kind == "c")) for p in parts)
         if not is_plain or sum(side > 1 for side in shape) > 2:
             raise FormatError(f"{dataset.name} is not a plain array of numbers")
-        _check(path, dataset, max_packed)
+        if not line:  # the others come with it
+            _check(path, dataset, max_packed)
         self._path, self._name, self._shape, self._line = path, dataset.name, shape, line
 
     def __len__(self) -> int:

@@ -48,6 +48,9 @@ def _sections(header: Path) -> tuple[dict[str, str], list[dict[str, str]]]:
     general: dict[str, str] = {}
     blocks: list[dict[str, str]] = []
     text = read_text(header, _MAX_HEADER_BYTES)
+    # A number that has lost its last digits still looks like one.
+    if re.match(r"Len|Resolution|Samplerate|MaxADC|Orig|UserOffset", text.rpartition("\n")[2]):
+        raise FormatError(f"{header.name} is cut short: its last line has no end; copy it again")
     for line in text.splitlines():
         key, equals, value = (part.strip() for part in line.partition("="))
         if re.fullmatch(r"\[.*\]", key):

@@ -9,7 +9,6 @@ import numpy as np
 from procedures.formats.scope_files.recording import FormatError, unrounded
 from procedures.formats.scope_files.variables import Container, Variable, unit_and_factor
 
-X_UNIT = r"(?:wf)?(?:x|horizontal|time|t)units?(?:string)?"
 _SECONDS = r"(?:in)?((?:[munp]|milli|micro|nano)?s(?:ec(?:ond)?s?)?)?"
 _RATE = re.compile(
     r"(?:fs|sr|s?rate|samp(?:le|ling)?(?:rate|freq(?:uency)?))(?:in)?([kmg]?(?:hz|sps))?"
@@ -55,6 +54,7 @@ class TimeBase:
         self.notes: list[str] = []
         self.used: set[str] = set()
         self.axes = [v for v in container.members if v.is_numeric and self._is_axis(v)]
+        self._axis_ids = {id(axis) for axis in self.axes}
         holders = [v.place for v in container.members if v.is_numeric and v.length >= 16]
         taken = {place[:depth] for place in holders for depth in range(len(place) + 1)}
         self._apart = [v for v in container.variables if v.owner not in taken]
@@ -68,8 +68,9 @@ class TimeBase:
         """Return what turns a variable into `base`, if anything states its unit."""
         unit, factor = self._container.unit(variable, inherited=False)
         if not unit:
-            common = self._container.stated(variable, X_UNIT) if base == "s" else ""
-            unit, factor = unit_and_factor(written or common)
+            unit, factor = unit_and_factor(written or "")
+        if not unit and base == "s":
+            unit, factor = self._container.x_unit(variable)
         if unit and unit != base:
             raise FormatError(f"{variable.label} is in {unit!r}; save it in {base}")
         return factor if unit else None
@@ -114,7 +115,7 @@ class TimeBase:
         stated = []
         # NI's own statement overrules a user's properties.
         for variable in [v for v in scope if v.key == "wfincrement"] or scope:
-            is_axis = any(variable is axis for axis in self.axes)
+            is_axis = id(variable) in self._axis_ids
             if is_axis and variable.length != trace.length:
                 continue
             if id(variable) not in self._known:

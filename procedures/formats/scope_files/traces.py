@@ -13,8 +13,8 @@ from procedures.formats.scope_files.recording import (
     Recording,
     Samples,
 )
-from procedures.formats.scope_files.time_base import X_UNIT, TimeBase, agree
-from procedures.formats.scope_files.variables import Container, Variable, unit_and_factor
+from procedures.formats.scope_files.time_base import TimeBase, agree
+from procedures.formats.scope_files.variables import Container, Variable
 
 MIN_SAMPLES = 16
 TABLE = "as a table, being no vector and no matrix of a few long channels"
@@ -72,7 +72,7 @@ def _objection(container: Container, variable: Variable) -> str:
         return "as a setting" if variable.size else "as empty"
     if not variable.lines:
         return TABLE
-    against = unit_and_factor(container.stated(variable, X_UNIT))[0]
+    against = container.x_unit(variable)[0]
     quantity = container.stated(variable, r"(?:wf)?x(?:name|label)").lower()
     if against == "Hz" or (against != "s" and quantity.startswith("freq")):
         return _SPECTRUM

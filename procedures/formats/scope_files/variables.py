@@ -28,6 +28,8 @@ _BRACKETS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 _ENDING = re.compile(
     r"(.+?)[_ ](?:in[_ ])?([mun\u00b5]?V|[mun]v|(?:milli|micro)?[vV]olts|[mun][AW])"
 )
+_INDEX = r"samples?|points?|index"
+_X_UNIT_KEY = r"(?:wf)?(?:x|horizontal|time|t)units?(?:string)?"
 _UNIT_KEY = r"(?:y|vertical)?units?(?:string)?|niunitdescription"
 
 
@@ -121,6 +123,8 @@ class Container:
         self.variables = list(variables)
         self.members = [v for v in self.variables if not v.is_attribute]
         self.within: dict[Place, list[Variable]] = defaultdict(list)
+        self._found: dict[tuple[Place, str], list[Variable]] = {}
+        self._has_x = any(v.key == "x" and v.size > 1 for v in self.members)
         for variable in self.variables:
             self.within[variable.owner].append(variable)
 
@@ -128,19 +132,35 @@ class Container:
         for depth in range(len(variable.place), -1, -1):
             yield self.within.get(variable.place[:depth], [])
 
+    def _settings(self, place: Place, key: str) -> list[Variable]:
+        if (place, key) not in self._found:
+            self._found[place, key] = [
+                v
+                for v in self.within.get(place, [])
+                if v.lines and (v.kind == "text" or v.size == 1) and re.fullmatch(key, v.key)
+            ]
+        return self._found[place, key]
+
     def nearest(self, variable: Variable, key: str, inherited: bool = True) -> Variable | None:
         """Return a setting of a variable: its attribute, or one like `ch1_unit`, or its group's."""
-        own, *above = self.scopes(variable)
-        prefixed = re.escape(variable.key) + f"(?:{key})"
-        searches = [(own, key), (above[0], prefixed), *((s, key) for s in above if inherited)]
-        for scope, pattern in searches:
-            for other in scope:
-                is_setting = other.lines and (other.kind == "text" or other.size == 1)
-                # A struct's fields say nothing about another struct.
-                is_kin = other.name.rpartition(".")[0] in ("", variable.name.rpartition(".")[0])
-                if is_setting and is_kin and re.fullmatch(pattern, other.key):
-                    return other
-        return None
+        found = self._settings(variable.place, key) + [
+            v
+            for v in self._settings(variable.owner, f".+(?:{key})")
+            if v.key.startswith(variable.key) and re.fullmatch(key, v.key[len(variable.key) :])
+        ]
+        for depth in range(len(variable.owner), -1, -1) if inherited else ():
+            found += self._settings(variable.owner[:depth], key)
+        # A struct's fields say nothing about another struct.
+        kin = ("", variable.name.rpartition(".")[0])
+        return next((v for v in found if v.name.rpartition(".")[0] in kin), None)
+
+    def x_unit(self, variable: Variable) -> tuple[str, float]:
+        """Return the unit of the axis that a variable's values stand against."""
+        unit, factor = unit_and_factor(self.stated(variable, _X_UNIT_KEY))
+        # Beside a vector x, `x_unit` may be that of a quadrature.
+        if re.fullmatch(_INDEX, unit.lower()) or (self._has_x and unit not in ("s", "Hz")):
+            return "", 1.0
+        return unit, factor
 
     def stated(self, variable: Variable, key: str, inherited: bool = True) -> str:
         found = self.nearest(variable, key, inherited)

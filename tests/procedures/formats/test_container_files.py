@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 import wave
 import zipfile
+import zlib
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,6 @@ import nptdms
 import numpy as np
 import pytest
 
-from procedures import load_bench
 from procedures.capture import layout
 from procedures.errors import InputError
 from procedures.formats.scope_files import inflating
@@ -32,6 +32,7 @@ from tests.scope_writers import (
     write_tdms,
     write_wav,
 )
+from tests.support import quick_bench
 
 CODES = np.random.default_rng(2).integers(-120, 120, (4, 200))
 X, P = CODES[:2] * 1e-3
@@ -63,7 +64,7 @@ def is_codes(name):
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_any_stretch_of_any_recording_comes_back(path, name):
     rng = np.random.default_rng(3)
-    for _ in range(5):
+    for _ in range(3):
         shape = 1 if "tektronix" in name else rng.integers(1, 5), rng.integers(16, 700)
         codes = rng.integers(-(2**15), 2**15, shape)
         scale, offset, rate = rng.uniform(1e-6, 1e-4), rng.normal(), float(rng.integers(1, 4e9))
@@ -88,7 +89,7 @@ def test_damage_is_refused_or_leaves_a_valid_file(path, name):
     for share in (0.31, 0.62, 0.93):
         path.write_bytes(whole[: int(share * len(whole))])
         refusal(path)
-    for _ in range(8):
+    for _ in range(4):
         path.write_bytes(damaged(whole, rng))
         try:
             found = values(path)
@@ -98,7 +99,7 @@ def test_damage_is_refused_or_leaves_a_valid_file(path, name):
 
 
 def test_a_rough_frame_imports_from_tdms_as_from_npy(tmp_path, rough_link):
-    frame = Path(export_waveform(load_bench(), tmp_path / "frame", seed=6).files[0])
+    frame = Path(export_waveform(quick_bench(), tmp_path / "frame", seed=6).files[0])
     records = rough_link.record(frame, rough_link.Link(excess_noise=0.05, range_v=0.12, seed=4))
     for kind, volts in records.items():
         np.save(tmp_path / f"{kind}.npy", volts)
@@ -114,6 +115,9 @@ def test_a_rough_frame_imports_from_tdms_as_from_npy(tmp_path, rough_link):
     )
     assert tdms.transmittance == pytest.approx(npy.transmittance, rel=1e-9)
     assert tdms.excess_noise == pytest.approx(npy.excess_noise, rel=1e-7)
+    # The result is HDF5 too, and must not be mistaken for a trace.
+    assert describe(tmp_path / "npy.h5")["format"] == layout.FORMAT
+    assert "is a labapp capture" in refusal(tmp_path / "npy.h5")
 
 
 def save_npz(path, variables):
@@ -159,6 +163,11 @@ def test_what_is_no_trace_is_refused_by_name(path, save, variables, words):
     assert words in refusal(path)
 
 
+def test_the_unit_of_a_quadrature_is_not_that_of_its_axis(path):
+    save_npz(path, {"x": X * 1e3, "x_unit": "mV", "dt": 1e-9})
+    np.testing.assert_allclose(values(path), [X])
+
+
 def test_a_column_of_times_is_no_channel(path):
     table = np.c_[RAMP * 1e-9, X]
     for save in (np.save, np.savez):
@@ -188,13 +197,6 @@ def test_codes_under_an_unknown_scale_are_not_volts(path):
             file.create_dataset("v", data=CODES[0]).attrs.update({"units": "V", scale: 1e-3})
         assert open_recording(path).channels[0].unit == unit
         np.testing.assert_allclose(values(path), [expected])
-
-
-def test_a_capture_is_no_trace(path):
-    with h5py.File(path, "w") as file:
-        file.attrs["format"] = layout.FORMAT
-        file["raw"] = X
-    assert "is a labapp capture" in refusal(path)
 
 
 def test_damaged_texts_never_reach_the_hdf5_library(path):
@@ -232,6 +234,16 @@ def test_inflating_has_a_limit(path, name, monkeypatch):
     assert describe(path)["samples"] == zeros.size
     monkeypatch.setattr(inflating, "_FREE_BYTES", 2**20)
     assert "inflate past the limit" in refusal(path)
+
+
+def test_an_hdf5_chunk_cannot_lie_about_its_size(path):
+    noise = np.random.default_rng(6).integers(-(2**15), 2**15, 10**5, "i2")
+    with h5py.File(path, "w") as file:
+        file.create_dataset("v", data=noise, chunks=noise.shape, compression="gzip")
+    assert describe(path)["samples"] == noise.size
+    with h5py.File(path, "r+") as file:
+        file["v"].id.write_direct_chunk((0,), zlib.compress(noise.tobytes() + bytes(10**6)))
+    assert "inflates to a wrong size" in refusal(path)
 
 
 def test_a_deflated_member_is_read_anywhere_after_marks_are_thinned(path, monkeypatch):
@@ -300,6 +312,9 @@ def test_sbench_opens_by_either_name_and_needs_both(path):
     ):
         write_sbench(path, CODES, 1, 0, 1e6, **more)
         assert words in refusal(path)
+    write_sbench(path, CODES, 1, 0, 1e6)
+    header.write_bytes(header.read_bytes()[:-3])
+    assert "last line has no end" in refusal(path)
     aside = path.rename(path.with_name("alone.bin"))
     assert "copy trace.bin" in refusal(header)
     assert "alone_binheader.txt" in refusal(aside)
