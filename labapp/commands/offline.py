@@ -91,6 +91,7 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Make a capture from saved traces, and analyse it."""
+    conditions: list[str] = []
     with console.progress("Importing") as advance:
         target = output or deferred.fresh_name("import")
         result = deferred.import_traces(
@@ -104,5 +105,8 @@ def import_(
             advance,
             channel or (),
             [deferred.parse_reading(text, "--power") for text in power or ()],
+            conditions.append,
         )
+    for condition in conditions:
+        console.note(f"Note: {condition}")
     deferred.summary.show_result(result, as_json)

@@ -26,7 +26,7 @@ from procedures.bench.layout import frame_plan
 from procedures.bench.model import Bench
 from procedures.errors import InputError
 from procedures.offline.power_waveforms import parse_reading
-from procedures.offline.segments import FLAGS, Segment, open_segments
+from procedures.offline.segments import FLAGS, Segment, open_segments, remarks_on, shared_scale
 from procedures.records import Kind
 
 _PIECE_SAMPLES = 2**20
@@ -119,6 +119,8 @@ def from_traces(
         + " Two powers always fit the curve, and a third would check it."
         * (len(set(lit_w)) == 2)
     )
+    notes += map(str, remarks_on(segments))
+    notes += filter(None, [shared_scale(segments)])
     unit = "code^2/Hz" if records[0][0].is_codes else "V^2/Hz"
     result = DetectorResult("traces", unit, math.nan, math.nan, detectors, notes, band_hz)
     return with_intensity(result, fits, lit_w[0])

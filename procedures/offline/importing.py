@@ -21,7 +21,15 @@ from procedures.formats.files import check_new
 from procedures.offline.beat_finding import centred_on_the_beat
 from procedures.offline.power_waveforms import response_of
 from procedures.offline.reprocessing import ANALYSIS_SETTINGS, check_changeable
-from procedures.offline.segments import FLAGS, Segment, open_segments
+from procedures.offline.row_order import in_true_order
+from procedures.offline.segments import (
+    FLAGS,
+    Segment,
+    open_segments,
+    remarks_on,
+    shared_scale,
+    unit_remarks,
+)
 from procedures.offline.waveform import Waveform, read_waveform
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
@@ -41,7 +49,8 @@ _SURE = 5.0  # standard errors
 class _NoiseLevels:
     """Notices a dark file among the shot files, or the reverse; a mean of both would look right."""
 
-    def __init__(self, subcarriers: int) -> None:
+    def __init__(self, subcarriers: int, on_units: str = "") -> None:
+        self._on_units = on_units
         self._band = np.arange(-subcarriers, subcarriers)
         self._first: dict[Kind, tuple[np.ndarray, int, Path]] = {}
 
@@ -56,7 +65,7 @@ class _NoiseLevels:
             raise InputError(
                 f"{FLAGS[segment.kind]} {own[2]} holds {ratio:.3g} times the noise that {path} "
                 "begins with. Check that shot and dark files are not swapped, and that the LO's "
-                "power and the scope's range stayed the same."
+                "power and the scope's range stayed the same." + self._on_units
             )
 
 
@@ -122,10 +131,13 @@ def import_traces(
     progress: Callable[[float], None] = lambda _: None,
     channels: Sequence[str] = (),
     power_w: Sequence[float] = (),
+    tell: Callable[[str], None] = lambda _: None,
 ) -> Result:
     """Store saved traces of an exported waveform as a new capture, and return its result.
 
-    `power_w` are the powers into the channel with each of its power waveforms looped.
+    `power_w` are the powers into the channel with each of its power waveforms looped. What was
+    assumed about a file is among the result's warnings. `tell` gets what is only a condition:
+    that files which all lack a unit share one scale.
     """
     check_new(output)
     if sample_rate_hz is not None and not 1e6 <= sample_rate_hz <= 1e12:
@@ -137,6 +149,8 @@ def import_traces(
     detectors = len(frame.bench.scope_channels)
     segments, rate_hz = open_segments(files, channels, detectors, sample_rate_hz)
     check_frame_samples(frame.plan, rate_hz, "The traces' sample rate")
+    segments, on_order = in_true_order(frame, segments, rate_hz)
+    remarks, condition = remarks_on(segments) + on_order, shared_scale(segments)
     bench = centred_on_the_beat(frame, [s for s in segments if s.kind is Kind.DATA], rate_hz)
     if bench is frame.bench:
         check_scope_rate(bench, frame.plan, rate_hz, "The traces' sample rate")
@@ -151,9 +165,14 @@ def import_traces(
     ]
     check_space(output, capture_bytes(setup, *counts))
 
-    levels = _NoiseLevels(frame.plan.subcarriers)
+    levels = _NoiseLevels(frame.plan.subcarriers, "".join(f" {r}" for r in unit_remarks(segments)))
     analysis, capture = Analysis(setup), CaptureWriter(output, setup)
     try:
+        for remark in remarks:
+            capture.log("note", files=[path.name for path in remark.paths], message=remark.text)
+        if condition:
+            capture.log("note", files=[], message=condition)
+            tell(condition)
         for segment in segments:
             sent = frame.sent if segment.kind is Kind.DATA else None
             names = " + ".join(dict.fromkeys(source.path.name for source in segment.sources))
@@ -173,4 +192,6 @@ def import_traces(
         output.unlink()
         raise
     capture.close("finished")
-    return dataclasses.replace(summarise(analysis), capture=str(output), status="finished")
+    result = summarise(analysis)
+    warnings = (*map(str, remarks), *result.warnings)
+    return dataclasses.replace(result, capture=str(output), status="finished", warnings=warnings)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +13,31 @@ from procedures.analysis.adc_steps import SPREAD_CODES
 from procedures.errors import InputError
 from procedures.formats.scope_files.opening import naming, open_recording
 from procedures.formats.scope_files.recording import Channel
+from procedures.formats.scope_files.text_kinds import ComplexChannel, FallingRecording, Reversed
+from procedures.formats.scope_files.text_labels import stated_unit
 from procedures.records import Kind
 
 FLAGS = {Kind.DARK: "--dark", Kind.SHOT: "--shot", Kind.DATA: "--signal"}
-_UNITS = ("", "code", "v", "volt", "volts")
+_UNITS = ("", "code", "V")
+_ARBITRARY = ("a.u.", "arb.", "arb. units")
 _RATE_TOLERANCE = 1e-6
 _HEAD_SAMPLES = 4096
+_NAMED_FILES = 6
 # Records that change less often than this may agree by chance.
 _MIN_CHANGES = 64
+
+
+@dataclass(frozen=True)
+class Remark:
+    """What was assumed about some files, or left out of them."""
+
+    paths: tuple[Path, ...]
+    text: str
+
+    def __str__(self) -> str:
+        names = ", ".join(path.name for path in self.paths[:_NAMED_FILES])
+        more = len(self.paths) - _NAMED_FILES
+        return f"{names}{f' and {more} more' * (more > 0)}: {self.text}"
 
 
 @dataclass(frozen=True)
@@ -29,6 +46,12 @@ class Source:
 
     path: Path
     channel: Channel
+    notes: tuple[str, ...] = ()  # the file's
+    falls: bool = False  # the file's times do
+
+    def reversed(self) -> "Source":
+        segments = [Reversed(segment) for segment in self.channel.segments]
+        return replace(self, channel=replace(self.channel, segments=segments))
 
     def read(self, segment: int, start: int, stop: int) -> np.ndarray:
         with naming(self.path):
@@ -76,6 +99,10 @@ class Segment:
     def __len__(self) -> int:
         return min(len(source.channel.segments[self.index]) for source in self.sources)
 
+    def reversed(self) -> "Segment":
+        """Return it with the rows of those files reversed whose times fall."""
+        return replace(self, sources=[s.reversed() if s.falls else s for s in self.sources])
+
     def traces(self, start: int, stop: int, rate_hz: float) -> tuple[Trace, ...]:
         return tuple(
             s.trace(self.index, start, min(stop, len(self)), rate_hz) for s in self.sources
@@ -96,7 +123,11 @@ def open_segments(
     for kind, paths in files.items():
         for path in paths:
             recording = open_recording(path)
-            if recording.sample_interval_s is not None:
+            notes = recording.notes
+            # Programs that do not know the rate write an interval of 1; no bench is that slow.
+            if recording.sample_interval_s == 1:
+                notes += ("Its sample interval of 1 s was taken to mean that it states none.",)
+            elif recording.sample_interval_s is not None:
                 own_hz = 1 / recording.sample_interval_s
                 if rate_hz is None:
                     rate_hz, origin = own_hz, str(path)
@@ -105,7 +136,9 @@ def open_segments(
                         f"{path} has {own_hz:.9g} Sa/s and {origin} {rate_hz:.9g}. Signal and "
                         "noise must be recorded with the same settings."
                     )
-            sources[kind].append(_chosen(path, recording.channels, names, detectors))
+            falls = isinstance(recording, FallingRecording)
+            chosen = _chosen(path, recording.channels, names, detectors)
+            sources[kind].append([Source(path, c, notes, falls) for c in chosen])
     if rate_hz is None:
         raise InputError("These files do not state their sample rate; give it with --sample-rate.")
     groups = {kind: list(_grouped(kind, each, detectors)) for kind, each in sources.items()}
@@ -119,15 +152,65 @@ def open_segments(
     return segments, rate_hz
 
 
+def remarks_on(segments: Sequence[Segment]) -> list[Remark]:
+    """Return the files' notes, each once, and a warning if only some state their unit."""
+    sources = [source for segment in segments if not segment.index for source in segment.sources]
+    files: dict[str, dict[Path, None]] = {}
+    for source in sources:
+        for note in source.notes:
+            files.setdefault(note, {})[source.path] = None
+    remarks = [Remark(tuple(paths), note) for note, paths in files.items()]
+    return remarks + unit_remarks(segments)
+
+
+def unit_remarks(segments: Sequence[Segment]) -> list[Remark]:
+    sources = [source for segment in segments if not segment.index for source in segment.sources]
+    bare = tuple(dict.fromkeys(source.path for source in sources if not source.channel.unit))
+    stated = next((source.path for source in sources if source.channel.unit == "V"), None)
+    if not (bare and stated):
+        return []
+    text = (
+        f"No unit is stated, so the samples were taken as volts, like those of {stated.name}. "
+        "The result holds only if they are."
+    )
+    return [Remark(bare, text)]
+
+
+def shared_scale(segments: Sequence[Segment]) -> str | None:
+    """Return the condition under which bare numbers can be compared. Codes have their own."""
+    sources = (source for segment in segments if not segment.index for source in segment.sources)
+    if any(source.channel.unit or source.is_codes for source in sources):
+        return None
+    return "No file states a unit, so all were taken as volts. They must share one scale."
+
+
 def _wanted(detectors: int) -> str:
     if detectors == 1:
         return "one channel: give --channel NAME once"
     return "two channels: give --channel NAME once for each output of the hybrid"
 
 
+def _in_volts(channel: Channel) -> Channel:
+    """Apply a prefix that a reader passed on, as in mV."""
+    unit = stated_unit("" if channel.unit.casefold() in _ARBITRARY else channel.unit)
+    if unit.base not in _UNITS:
+        return channel
+    scale, offset = channel.scale * unit.scale, channel.offset * unit.scale
+    return replace(channel, scale=scale, offset=offset, unit=unit.base)
+
+
+def _real(channel: Channel, names: Sequence[str], detectors: int) -> Sequence[Channel]:
+    """Columns I and Q serve as a hybrid's two outputs, or singly if --channel names one."""
+    is_whole = any(name.casefold() == channel.name.casefold() for name in names)
+    if isinstance(channel, ComplexChannel) and (detectors == 2 or names) and not is_whole:
+        return channel.parts
+    return [channel]
+
+
 def _chosen(
     path: Path, channels: Sequence[Channel], names: Sequence[str], detectors: int
-) -> list[Source]:
+) -> list[Channel]:
+    channels = [part for channel in channels for part in _real(channel, names, detectors)]
     named = [c for name in names for c in channels if c.name.casefold() == name.casefold()]
     chosen = named if names else channels
     listed = ", ".join(repr(channel.name) for channel in channels)
@@ -138,7 +221,14 @@ def _chosen(
         raise InputError(
             f"{path} holds the channels {listed}, and the receiver needs {_wanted(detectors)}."
         )
-    return [Source(path, channel) for channel in chosen]
+    for channel in chosen:
+        if isinstance(channel, ComplexChannel):
+            first, second = (part.name for part in channel.parts)
+            raise InputError(
+                f"{path} holds complex samples, as I and Q in {first!r} and {second!r}, and a "
+                "detector gives real ones; if one column is a detector's, name it with --channel."
+            )
+    return [_in_volts(channel) for channel in chosen]
 
 
 def _grouped(kind: Kind, files: list[list[Source]], detectors: int) -> Iterator[list[Source]]:
@@ -176,7 +266,7 @@ def _check_order(groups: Mapping[Kind, list[list[Source]]]) -> None:
 
 def _check_units(sources: Sequence[Source]) -> None:
     for source in sources:
-        if source.channel.unit.casefold() not in _UNITS:
+        if source.channel.unit not in _UNITS:
             raise InputError(
                 f"Channel {source.channel.name!r} of {source.path} is in {source.channel.unit!r}; "
                 "choose the detector's with --channel, and save it in volts or as ADC codes."

@@ -28,6 +28,7 @@ from procedures.formats.scope_files import (
     text,
     wav,
 )
+from procedures.formats.scope_files.dialects import labview, rohde_schwarz_pair
 from procedures.formats.scope_files.recording import FormatError, Recording
 
 _HEAD_BYTES = 4096
@@ -74,6 +75,8 @@ READERS = (
     Reader("Tektronix .isf", tektronix_isf.read, tektronix_isf.matches),
     Reader("R&S .bin", rohde_schwarz.read, rohde_schwarz.matches, rohde_schwarz.is_payload),
     Reader("SigMF", sigmf.read, _is_json),
+    Reader("LabVIEW .lvm", labview.read, labview.matches),
+    Reader("CSV", rohde_schwarz_pair.read, rohde_schwarz_pair.matches, rohde_schwarz_pair.owns),
     Reader("CSV", text.read, _is_text),
 )
 

@@ -10,6 +10,7 @@ from procedures.formats.scope_files.recording import (
     Channel,
     FormatError,
     Recording,
+    beside,
     mapped_segments,
     not_a_trace,
     read_bytes,
@@ -22,6 +23,13 @@ _ATTRIBUTE = re.compile(r'\b(\w+)="([^"]*)"')
 # By the payload's type: that of a sample, and the bytes of the time stamp before each row.
 _TYPES = {0: ("<i1", 0), 1: ("<i2", 0), 4: ("<f4", 0), 6: ("<f4", 8)}
 _HEADER_BYTES = 8
+_NOT_PLAIN = {
+    "SPECTR|FFT": "a spectrum",
+    "IQ": "IQ pairs",
+    "ENVELOPE|MINMAX|PEAK": "peak-detect or envelope pairs",
+    "DIGITAL": "logic levels",
+    "HISTO": "a histogram",
+}
 
 
 def matches(head: bytes) -> bool:
@@ -33,21 +41,22 @@ def is_payload(path: Path) -> bool:
     return path.name.lower().endswith(_PAYLOAD.lower())
 
 
-def _beside(path: Path, name: str) -> Path:
+def partner(path: Path, name: str) -> Path:
     """Return the other file of a pair, in any letter case."""
-    if path.with_name(name).exists():
-        return path.with_name(name)
-    for other in path.parent.iterdir():
-        if other.name.lower() == name.lower():
-            return other
+    if found := beside(path, name):
+        return found
     raise FormatError(f"it is one of a pair; copy {name} from the scope into the same folder")
 
 
-class _Settings:
-    def __init__(self, path: Path) -> None:
-        tags = _PROPERTY.findall(read_text(path, _MAX_XML_BYTES))
-        properties = (dict(_ATTRIBUTE.findall(tag)) for tag in tags)
-        self._all = {values.get("Name"): values for values in properties}
+def _is_on(value: str) -> bool:
+    return value.upper().rpartition("_")[2] == "ON"
+
+
+class Settings:
+    """By name, each with a "Value" or with "I_0", "I_1" and so on for the channels' slots."""
+
+    def __init__(self, properties: dict[str, dict[str, str]]) -> None:
+        self._all = properties
 
     def get(self, name: str, slot: int | None = None, default: str | None = None) -> str:
         """Return a setting of the file, or of one slot of an export of several channels."""
@@ -58,9 +67,22 @@ class _Settings:
         return str(value)
 
     def slots(self) -> list[int | None]:
-        if not self.get("MultiChannelExport", default="").endswith("_ON"):
+        if not _is_on(self.get("MultiChannelExport", default="")):
             return [None]
-        return [n for n in range(MAX_CHANNELS) if self.get("ExportState", n, "").endswith("_ON")]
+        return [n for n in range(MAX_CHANNELS) if _is_on(self.get("ExportState", n, ""))]
+
+    def check_plain(self) -> None:
+        if any(int(self.get("InterleavedTraceCount", slot, "1")) > 1 for slot in self.slots()):
+            raise not_a_trace("peak-detect, envelope or IQ pairs")
+        for name in ("TraceType", "SourceType"):
+            value = self.get(name, default="")
+            for words, content in _NOT_PLAIN.items():
+                if re.search(words, value.upper()):
+                    raise not_a_trace(f"{content} ({value[:60]})")
+
+    def unit(self, slot: int | None, default: str = "") -> str:
+        unit = self.get("ViewUnit", slot, "") or self.get("BaseUnit", default=default)
+        return re.sub("(?i)none", "", unit.rpartition("_")[2])
 
     def scale_and_offset(self, slot: int | None) -> tuple[float, float]:
         per_division = float(self.get("VerticalScale", slot))
@@ -70,19 +92,20 @@ class _Settings:
         return span / levels, float(self.get("VerticalOffset", slot)) - shift
 
 
+def _settings(path: Path) -> Settings:
+    tags = _PROPERTY.findall(read_text(path, _MAX_XML_BYTES))
+    properties = (dict(_ATTRIBUTE.findall(tag)) for tag in tags)
+    return Settings({values.get("Name", ""): values for values in properties})
+
+
 def read(path: Path) -> Recording:
     if is_payload(path):
-        path, payload = _beside(path, path.name[: -len(_PAYLOAD)] + ".bin"), path
+        path, payload = partner(path, path.name[: -len(_PAYLOAD)] + ".bin"), path
     else:
-        payload = _beside(path, path.stem + _PAYLOAD)
-    settings, size = _Settings(path), input_size(payload)
+        payload = partner(path, path.stem + _PAYLOAD)
+    settings, size = _settings(path), input_size(payload)
     slots = settings.slots()
-    if any(int(settings.get("InterleavedTraceCount", slot, "1")) > 1 for slot in slots):
-        raise not_a_trace("peak-detect, envelope or IQ pairs")
-    for name, plain in (("TraceType", "NORMAL"), ("SourceType", "SOURCE")):
-        value = settings.get(name, default=plain)
-        if re.search("SPECTR|FFT|IQ|ENVELOPE|MINMAX|DIGITAL|HISTO", value):
-            raise not_a_trace(value)
+    settings.check_plain()
     kind, stored = struct.unpack("<2I", read_bytes(payload, 0, _HEADER_BYTES))
     if kind not in _TYPES:
         raise FormatError(f"its samples are of the unknown type {kind}; export it as CSV")
@@ -105,7 +128,7 @@ def read(path: Path) -> Recording:
         traces = mapped_segments(payload, start, dtype, count, segments, length * row, row)
         scale, offset = settings.scale_and_offset(slot) if "i" in dtype else (1.0, 0.0)
         source = re.search(r"CH\d+", settings.get("Source", slot, ""))
-        unit = settings.get("ViewUnit", slot, "V").rpartition("_")[2].replace("NONE", "")
+        unit = settings.unit(slot, "V")
         channels.append(
             Channel(source[0] if source else str(index + 1), traces, scale, offset, unit)
         )

@@ -1,46 +1,109 @@
 """Text exports of any make, read by their shape and their words."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
 
-from procedures.formats.scope_files import text_axis
-from procedures.formats.scope_files.recording import MAX_SEGMENTS, Channel, FormatError, Recording
+from procedures.formats.scope_files import text_axis, text_channels
+from procedures.formats.scope_files.recording import (
+    MAX_SEGMENTS,
+    FormatError,
+    Recording,
+    not_a_trace,
+)
 from procedures.formats.scope_files.text_header import Header
-from procedures.formats.scope_files.text_labels import Unit, parse_unit
-from procedures.formats.scope_files.text_layout import find_layout
-from procedures.formats.scope_files.text_rows import ColumnSamples, Rows
+from procedures.formats.scope_files.text_kinds import FallingRecording
+from procedures.formats.scope_files.text_labels import Unit
+from procedures.formats.scope_files.text_layout import Layout, find_layout
+from procedures.formats.scope_files.text_rows import Rows
+
+_SPECTRUM = "it holds a spectrum; save the trace against time"
+_HEXADECIMAL = re.compile(r"0x[\da-f]+|[\da-f]+h|0b[01]+", re.IGNORECASE)
 
 
 def read(path: Path) -> Recording:
     try:
         layout = find_layout(path)
         header = Header(layout)
+        # Before the rows, whose faults would hide the true cause.
+        _check_axis(header)
         rows = Rows(path, layout)
+        notes = [*layout.notes, *rows.notes, *_on_words(layout)]
     except (csv.Error, UnicodeError) as error:
         raise FormatError(f"it is not a table of text ({error}); save it as CSV") from error
-    units = (header.columns[0].unit, header.time_unit())
-    if any(unit and unit.base == "Hz" for unit in units):
-        raise FormatError("it holds a spectrum; save the trace against time")
     with np.errstate(all="ignore"):
-        roles = text_axis.roles(header.columns, rows)
+        roles = text_axis.roles(header.columns, rows, max(layout.words, default=0) > 0)
         if "channel" not in roles:
+            if any(map(_HEXADECIMAL.fullmatch, layout.first_words().values())):
+                raise not_a_trace(text_channels.CONTENT["logic"])
             raise FormatError("it has a time or an index, but no column of samples; save a channel")
+        if rows.count < 2:
+            raise FormatError("it holds only one whole row; save one sample per row, and all rows")
         axes = [c for role in ("time", "index") for c, own in enumerate(roles) if own == role]
         if rows.gap and not axes:
             raise FormatError(
                 f"line {rows.gap} holds no sample, and no time column shows whether one is "
                 "missing; fill or remove that line"
             )
-        length = _segment_length(header, rows, axes)
-        interval_s = _interval_s(header, rows, roles, length)
-    return Recording("csv", interval_s, _channels(header, rows, roles, length))
+        falling = [c for c in axes if text_axis.falls(rows, c)]
+        for c in falling:
+            rows.negate(c)
+        length = _segment_length(header, rows, roles, axes, notes)
+        channels = text_channels.channels(header, rows, roles, length, notes)
+        interval_s = _interval_s(header, rows, roles, length, notes)
+    has_levels = any(channel.unit.lower().startswith("db") for channel in channels)
+    # Hertz step by far more than any scope's seconds.
+    has_span = header.is_marked("spectrum") and (interval_s or 0) > 1
+    is_guessed = axes and not (header.columns[axes[0]].role or header.interval())
+    if is_guessed and (has_levels or has_span):
+        raise FormatError(f"{_SPECTRUM}, or name its first column 'Time (s)' if it is one")
+    notes += [
+        f"Column {c + 1} steps evenly and was taken as {text_axis.WORDS[roles[c]]}. If it is a "
+        "channel, name it CH1 or give it a unit."
+        for c in axes
+        if not header.columns[c].role and not (roles[c] == "time" and header.interval())
+    ]
+    if is_falling := bool(axes) and axes[0] in falling:
+        notes.append(f"Its {roles[axes[0]]} runs backwards, so its rows may be in reverse order.")
+    return (FallingRecording if is_falling else Recording)(
+        "csv", interval_s, channels, tuple(notes)
+    )
 
 
-def _segment_length(header: Header, rows: Rows, axes: list[int]) -> int:
+def _check_axis(header: Header) -> None:
+    first = next((c for c in header.columns if c.role != "index" and c.name), header.columns[0])
+    unit = header.time_unit()
+    is_timed = any(c.unit and c.unit.base == "s" for c in header.columns)
+    in_hertz = header.columns[0].is_frequency or (first.is_frequency and not is_timed)
+    if in_hertz or (unit and unit.base == "Hz"):
+        raise FormatError(_SPECTRUM)
+
+
+def _on_words(layout: Layout) -> list[str]:
+    return [
+        f"Column {c + 1} holds {'logic levels' if _HEXADECIMAL.fullmatch(cell) else 'text'}, such "
+        f"as {cell[:30]!r}, and was left out."
+        for c, cell in layout.first_words().items()
+    ]
+
+
+def _is_rounded(header: Header, rows: Rows, column: int, length: int) -> bool:
+    """Tell whether a time column is the stated interval's, but for its last digit."""
+    stated, unit = header.interval(), header.columns[column].unit
+    if not stated or (unit and unit.base != "s"):
+        return False
+    step = stated.value / (unit.scale if unit else 1)
+    starts = range(0, rows.count, length)
+    return all(text_axis.follows(rows, column, at, at + length, step) for at in starts)
+
+
+def _segment_length(
+    header: Header, rows: Rows, roles: list[str], axes: list[int], notes: list[str]
+) -> int:
     declared, segments = header.count("length"), header.count("segments")
-    count = int(segments.value) if segments else 1
+    count, length = int(segments.value) if segments else 1, rows.count
     if segments and count > 1:
         if rows.count % count or count > MAX_SEGMENTS:
             raise FormatError(
@@ -48,8 +111,13 @@ def _segment_length(header: Header, rows: Rows, axes: list[int]) -> int:
                 "not fill; save or copy it again"
             )
         length = rows.count // count
-    else:
-        length = text_axis.segment_length(rows, axes[0]) if axes else rows.count
+    elif axes and not _is_rounded(header, rows, axes[0], length):
+        length = text_axis.segment_length(rows, axes[0])
+        if length < rows.count:
+            notes.append(
+                f"Its {roles[axes[0]]} jumps after every {length} rows, so it was taken as "
+                f"{rows.count // length} segments."
+            )
     if declared:
         in_all = rows.count <= declared.value <= rows.count + rows.incomplete
         if not (in_all or declared.value == length):
@@ -60,10 +128,15 @@ def _segment_length(header: Header, rows: Rows, axes: list[int]) -> int:
     return length
 
 
-def _interval_s(header: Header, rows: Rows, roles: list[str], length: int) -> float | None:
+def _interval_s(
+    header: Header, rows: Rows, roles: list[str], length: int, notes: list[str]
+) -> float | None:
     stated, found = header.interval(), list[float]()
     for c, role in enumerate(roles):
         if role == "channel" or length < 2:
+            continue
+        if stated and role == "time" and _is_rounded(header, rows, c, length):
+            found.append(stated.value)
             continue
         step, error = text_axis.even_step(rows, c, length, stated is not None)
         if role == "index":
@@ -74,32 +147,20 @@ def _interval_s(header: Header, rows: Rows, roles: list[str], length: int) -> fl
                 )
             continue
         own = header.columns[c].unit
-        if own and own.base != "s":
-            raise FormatError(f"its time is in {own.base[:30]!r}; write s, ms, us or ns")
         # A setting's unit may be the screen's, so a stated interval overrules it.
-        unit = own or (None if stated else header.time_unit()) or Unit("s")
-        step, error = step * unit.scale, error * unit.scale
+        unit = own or (None if stated else header.time_unit())
+        if unit and unit.base != "s":
+            raise FormatError(f"its time is in {unit.base[:30]!r}; write s, ms, us or ns")
+        if not (unit or stated or found or header.is_marked("seconds")):
+            notes.append(
+                "Its times state no unit and were taken as seconds. If they are not, head their "
+                "column with one, as in 'Time (ns)'."
+            )
+        scale = (unit or Unit("s")).scale
+        step, error = step * scale, error * scale
         found.append(text_axis.reconcile(step, error, stated, own is not None) if stated else step)
         if abs(found[-1] - found[0]) > 2 * error:
             raise FormatError("its time columns step differently; save each channel alone")
     if found:
         return float(f"{found[0]:.13g}")  # further digits come from the subtraction
     return stated.value if stated else None
-
-
-def _channels(header: Header, rows: Rows, roles: list[str], length: int) -> list[Channel]:
-    chosen = [c for c, role in enumerate(roles) if role == "channel"]
-    names, units = (header.per_channel(kind, len(chosen)) for kind in ("names", "units"))
-    channels: list[Channel] = []
-    for n, c in enumerate(chosen):
-        column = header.columns[c]
-        unit = column.unit or parse_unit(units[n]) or Unit(units[n] or "V")
-        # GW Instek's fast format holds screen codes, under a header that speaks of volts.
-        if header.announces_codes() and "time" not in roles and not (rows.block(0, 99) % 1).any():
-            unit = Unit("code")
-        name = column.name or names[n] or f"CH{n + 1}"
-        if any(name == other.name for other in channels):
-            name = f"{name} {n + 1}"
-        segments = [ColumnSamples(rows, c, at, length) for at in range(0, rows.count, length)]
-        channels.append(Channel(name, segments, unit.scale, unit=unit.base))
-    return channels

@@ -5,8 +5,9 @@ import numpy as np
 from procedures.formats.scope_files.recording import MAX_SEGMENTS, FormatError
 from procedures.formats.scope_files.text_header import Stated
 from procedures.formats.scope_files.text_labels import Column
-from procedures.formats.scope_files.text_rows import Rows
+from procedures.formats.scope_files.text_store import Store
 
+WORDS = {"time": "the time", "index": "a count of the rows"}
 _PROBE = 4096
 # In steps. A lost row moves a stamp by at least half a step; rounding must stay below that.
 _TOLERANCE = 0.35
@@ -14,19 +15,21 @@ _MIN_SEGMENT = 8
 _MAX_INTERVAL_ERROR = 1e-4
 
 
-def roles(columns: list[Column], rows: Rows) -> list[str]:
+def roles(columns: list[Column], rows: Store, has_words: bool = False) -> list[str]:
     """Return "time", "index" or "channel" for each column."""
     head, found = rows.block(0, _PROBE), list[str]()
     for c, column in enumerate(columns):
         role, steps = column.role, np.diff(head[:, c])
+        if steps.size >= _MIN_SEGMENT and np.sum(steps < 0) > np.sum(steps > 0):
+            steps = -steps
         counts = steps.size > 0 and np.mean(steps == 1) >= 0.75 and head[0, c].is_integer()
-        if not role and c + 1 < len(columns) and steps.size:
+        if not role and (c + 1 < len(columns) or has_words) and steps.size:
             rises = np.mean(steps > 0) >= 0.75 or (steps.min() >= 0 and np.sum(steps > 0) >= 8)
             if "channel" not in found and "time" not in found:
                 role = "index" if counts else "time" if rises else ""
         if not role and steps.size and "channel" in found:
             if "time" in found and c + 1 < len(columns):
-                own = np.diff(head[:, found.index("time")])
+                own = np.abs(np.diff(head[:, found.index("time")]))
                 role = "time" if np.mean(np.isclose(steps, own, 0.01, 0)) >= 0.75 else ""
             elif "time" not in found and steps.size >= _MIN_SEGMENT and steps.min() > 0:
                 role = "time" if np.ptp(steps) < 0.01 * steps.min() and not counts else ""
@@ -34,7 +37,48 @@ def roles(columns: list[Column], rows: Rows) -> list[str]:
     return found
 
 
-def segment_length(rows: Rows, column: int) -> int:
+def falls(rows: Store, column: int) -> bool:
+    steps = np.diff(rows.block(0, _PROBE)[:, column])
+    return bool(np.sum(steps < 0) > np.sum(steps > 0))
+
+
+def _last_digit(times: np.ndarray) -> float:
+    """Return the worth of the last digit that the largest times use; 0 if they use over nine."""
+    sizes = np.abs(times)
+    if not 1e-30 < sizes.max() < 1e30:
+        return 0.0
+    decade = 10.0 ** np.floor(np.log10(sizes.max()))
+    # Half a decade more, so that one round number at the end does not decide.
+    largest = sizes[sizes >= decade / 2] / decade
+    for digits in range(9):
+        scaled = largest * 10.0**digits
+        if (np.abs(scaled - np.rint(scaled)) < 1e-5).all():
+            is_below = np.abs((top := scaled[largest >= 1] / 10) - np.rint(top)) < 1e-5
+            # A fixed number of digits makes the last one worth ten times more above the decade.
+            has_grown = digits and is_below.all() and (largest < 1).any()
+            return float(decade / 10.0 ** (digits - bool(has_grown)))
+    return 0.0
+
+
+def follows(rows: Store, column: int, start: int, stop: int, step: float) -> bool:
+    """Tell whether the times are t0 + n step, rounded to their last digit."""
+    ends = [rows.block(at, min(at + _PROBE, stop)) for at in (start, max(stop - _PROBE, start))]
+    digit = _last_digit(np.concatenate(ends)[:, column])
+    if not 1e-30 < step < 1e30:
+        return False
+    # Steps of whole digits need no rounding, and a lost row must not pass for it.
+    is_exact = digit and abs(step / digit - round(step / digit)) * (stop - start) < 0.5
+    allowed = _TOLERANCE * digit if is_exact and step > digit / 2 else 1.02 * digit
+    low, high = np.inf, -np.inf
+    for at, block in rows.blocks(start, stop):
+        astray = block[:, column] - step * (at - start + np.arange(len(block)))
+        low, high = np.minimum(low, astray.min()), np.maximum(high, astray.max())
+        if not high - low <= allowed:
+            return False
+    return True
+
+
+def segment_length(rows: Store, column: int) -> int:
     """Return the rows up to the axis's first jump, if the table is made of such segments."""
     steps = np.diff(rows.block(0, _PROBE)[:, column])
     if not (steps > 0).any():
@@ -50,7 +94,7 @@ def segment_length(rows: Rows, column: int) -> int:
     return rows.count
 
 
-def _rounding(rows: Rows, column: int, start: int, stop: int) -> float:
+def _rounding(rows: Store, column: int, start: int, stop: int) -> float:
     """Return the last digit's worth if stamps repeat for want of digits, else 0."""
     worth = 0.0
     for at in (start, max(stop - _PROBE, start)):
@@ -61,7 +105,7 @@ def _rounding(rows: Rows, column: int, start: int, stop: int) -> float:
     return worth
 
 
-def even_step(rows: Rows, column: int, length: int, is_stated: bool) -> tuple[float, float]:
+def even_step(rows: Store, column: int, length: int, is_stated: bool) -> tuple[float, float]:
     """Return step = (last - first) / (length - 1), and the most that rounding may have moved it."""
     step = error = 0.0
     for start in range(0, rows.count, length):

@@ -1,17 +1,22 @@
 """What a text export says about its table: settings, column names and units."""
 
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from procedures.formats.scope_files import dialects
 from procedures.formats.scope_files.recording import FormatError
 from procedures.formats.scope_files.text_labels import (
     Column,
     Unit,
+    is_axis,
     is_time,
     is_unit,
     parse_label,
     parse_unit,
+    plain_units,
+    stated_unit,
 )
 from procedures.formats.scope_files.text_layout import Layout
 from procedures.formats.scope_files.text_lines import DIGITS, SPACES, is_comment, is_number, split
@@ -19,18 +24,10 @@ from procedures.formats.scope_files.text_lines import DIGITS, SPACES, is_comment
 ASIDE_ROWS = 64
 _MAX_LABELS = 4096  # characters
 _QUOTED = re.compile(r'(?<![^\s,;|])"((?:[^"]|""){0,400}+)"(?![^\s,;|])')
-_KEYS = {
-    "interval": r"(sampl(e|ing)|time|x)(interval|period|step|inc|increment)|increment|tinc|dt"
-    r"|deltat|deltax|hresolution|signalresolution|interval",
-    "rate": r"sampl(e|ing)(rate|freq|frequency)|fs",
-    "length": r"(record|memory|data)length|(numberof|noof|num|data|sample)?(points|samples)"
-    r"|(block|segment)?size",
-    "segments": r"segments|fastframecount|blocknumber",
-    "names": r"source|tracename|channel",
-    "units": r"(vertical|v|y)?units?",
-    "time unit": r"(horizontal|h|x)units?",
-    "codes": r"waveformdata",
-}
+_KEYS = [entry for dialect in dialects.ALL for entry in dialect.keys.items()]
+_MARKS = [entry for dialect in dialects.ALL for entry in dialect.marks.items()]
+_ABOVE_VALUE = {key for dialect in dialects.ALL for key in dialect.above_value}
+_PLAIN_UNIT = re.compile(r"db\w*(/hz)?|%|codes?|counts?|lsb|a\.u\.", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -39,10 +36,26 @@ class Stated:
     line: int
 
 
-def _kind(key: str) -> str | None:
+def _plain(key: str) -> str:
     plain = re.sub(r"[(\[].*?[)\]]|[\W_]", "", key.lower()[:80])
-    plain = re.sub(r"(?<=rate)hz$|(?<=interval)s$|(?<=^dt)s$", "", plain)
-    return next((kind for kind, keys in _KEYS.items() if re.fullmatch(keys, plain)), None)
+    return re.sub(r"(?<=rate)hz$|(?<=interval)s$|(?<=^dt)s$", "", plain)
+
+
+@functools.lru_cache(maxsize=256)
+def _kind(key: str) -> str | None:
+    plain = _plain(key)
+    return next((kind for kind, keys in _KEYS if re.fullmatch(keys, plain)), None)
+
+
+@functools.lru_cache(maxsize=256)
+def _marks(key: str) -> dict[str, str]:
+    """Return what a key can mark, each with the values that do so."""
+    plain = _plain(key)
+    return {mark: values for mark, (keys, values) in _MARKS if re.fullmatch(keys, plain)}
+
+
+def _unit_below(label: str) -> Unit | None:
+    return stated_unit(label) if _PLAIN_UNIT.fullmatch(label) else parse_unit(label)
 
 
 def _bare(line: str) -> str:
@@ -71,7 +84,11 @@ class Header:
         _check_breaks(layout.lines[: layout.start])
         self._layout = layout
         self._settings: dict[str, list[tuple[int, str, list[str]]]] = {}
+        self._marked: set[str] = set()
         for line, key, values in self._pairs():
+            for mark, pattern in _marks(key).items():
+                if any(re.fullmatch(pattern, value.lower()) for value in values or [""]):
+                    self._marked.add(mark)
             if kind := _kind(key):
                 self._settings.setdefault(kind, []).append((line, key, values))
         self.columns = self._columns()
@@ -95,9 +112,7 @@ class Header:
                     continue
                 key, *value = (x.strip() for x in re.split(r"[:=]", cell[:200], maxsplit=1))
                 values = [*filter(None, value), *cells[c + 1 : c + 130]]
-                if (
-                    c and key.lower() == "increment" and not is_number("".join(values[:1]))
-                ):  # Rigol's stands below
+                if c and key.lower() in _ABOVE_VALUE and not is_number("".join(values[:1])):
                     values = split("".join(layout.lines[index + 1 : index + 2]), separator)[c:]
                 yield index + 1, key, values
 
@@ -137,28 +152,42 @@ class Header:
         """Return the declared "length" or number of "segments"."""
         return next((n for n in self._numbers(kind) if n.value.is_integer()), None)
 
-    def per_channel(self, kind: str, count: int) -> list[str]:
-        """Return the "names" or "units" that the settings give, if there is one per channel."""
-        found = []
-        for _, _, values in self._settings.get(kind, []):
+    def by_column(self, kind: str, wanted: list[int], columns: list[int]) -> dict[int, str]:
+        """Return the "names" or "units" that the settings give the `wanted` among `columns`."""
+        settings, found = self._settings.get(kind, []), list[str]()
+        if len(settings) == 1 and self._layout.columns[0] == 0 and 0 not in wanted:
+            # A row of settings that stands above the table's own columns, with gaps.
+            cells = dict(enumerate(self._layout.picked(["", *settings[0][2]])))
+            above = {c: cells[c] for c in wanted}
+            is_gapped = any(not cells[c] for c in columns)
+            if is_gapped and all(x and ":" not in x for x in above.values()):
+                return above
+        for _, _, values in settings:
             for value in values:
                 if not value or _kind(value) == kind:
                     break
                 found += re.findall(r"\w+:(\S+)", value) or [value]
+        if kind == "units" and len(found) == len(self.columns) and is_time(found[0]):
+            return dict(enumerate(found))
         if kind == "units" and len(set(found)) == 1:
-            return found[:1] * count
-        return found[:count] if len(found) >= count else [""] * count
+            return dict.fromkeys(wanted, found[0])
+        for each in (columns, wanted):
+            if len(found) >= len(each):
+                return dict(zip(each, found, strict=False))
+        return dict.fromkeys(wanted, "")
 
     def time_unit(self) -> Unit | None:
         units = (parse_unit(v[0]) for _, _, v in self._settings.get("time unit", []) if v)
         return next(units, None)
 
-    def announces_codes(self) -> bool:
-        return "codes" in self._settings
+    def is_marked(self, mark: str) -> bool:
+        """Tell whether a setting gives the table one of the marks that `Dialect` lists."""
+        return mark in self._marked
 
     def _labels(self, line: str) -> list[str]:
         layout = self._layout
-        line = _bare(line[:_MAX_LABELS]).replace("\0", "")
+        line = re.sub(r'^\s*("?)#\1(?=[,;\t|])', "index", line[:_MAX_LABELS])
+        line = plain_units(_bare(line).replace("\0", ""))
         if layout.separator != SPACES and (layout.separator in line or len(layout.columns) == 1):
             return split(line, layout.separator)
         for pattern in (
@@ -173,20 +202,30 @@ class Header:
                 return cells
         if '"' in line:
             return split(line, SPACES)
-        first = re.match(r".*?[)\]]", line.strip())  # the time's unit matters more than the names
-        return [first[0], *[""] * layout.columns[-1]] if first and is_time(first[0]) else []
+        # The axis matters more than the names.
+        first = re.match(r".*?[)\]]|(?i:frequency)(?= +[^\W\d])", line.strip())
+        return [first[0], *[""] * layout.columns[-1]] if first and is_axis(first[0]) else []
 
     def _is_setting(self, cells: list[str]) -> bool:
         layout = self._layout
         first, *others = layout.picked(cells)
         if layout.columns[0] == 1 and not layout.words and cells and cells[0]:
             return True
-        if is_time(first) and parse_label(first).unit and not re.search(r"[:=]", first):
+        if is_axis(first) and not re.search(r"[:=]", first):
+            # Beside an axis, a channel's name may hold a colon; a clock time is still a setting.
+            is_worded = others and all(re.match(r"[^\W\d]", x) for x in others)
+            if (is_time(first) and parse_label(first).unit) or is_worded:
+                return False
+        has_units = all(x.endswith((")", "]")) and parse_label(x).unit for x in (first, *others))
+        if has_units and not any(
+            _kind(re.split(r"[:=]", x)[0]) in ("interval", "rate") for x in cells
+        ):
             return False
         return (
             any(re.search(r"[:=](?! \d$)", x) for x in (first, *others))
             or (any(map(is_number, others)) and not is_time(first))
-            or _kind(first) in ("codes", "units", "time unit")
+            or _kind(first) in ("units", "time unit")
+            or "codes" in _marks(first)
         )
 
     def _label_rows(self) -> list[list[str]]:
@@ -200,6 +239,7 @@ class Header:
             cells = self._labels(line)
             picked = layout.picked(cells)
             is_timed = is_time(picked[0]) and len(cells) > layout.columns[-1]
+            is_timed |= parse_label(picked[0]).is_frequency and not rows and len(cells) > 1
             is_full = all(picked[1:]) and any(picked)
             is_setting = self._is_setting(cells)
             # Further up, only the name of the time tells a header from a title.
@@ -222,9 +262,10 @@ class Header:
         """Refuse names that do not reach over all columns: they would land on the wrong ones."""
         width = len(self._layout.columns)
         if 1 < len(labels) < width and any(parse_label(x).role for x in labels):
+            advice = self._layout.advice_on_commas(self._layout.lines[self._layout.start])
             raise FormatError(
-                f"line {line} names {len(labels)} columns and the rows below have {width}; if "
-                "commas also mark decimals, save it with decimal points or with semicolons"
+                f"line {line} names {len(labels)} columns and the rows below have {width}; "
+                + (advice or "name every column")
             )
 
     def _columns(self) -> list[Column]:
@@ -235,7 +276,7 @@ class Header:
         if is_time(rows[0][0]) and not any(c.unit or c.role for c in lower):  # words in between
             rows = rows[:1]
             lower = [parse_label(label) for label in rows[0]]
-        in_units = [is_unit(x) or x.startswith(("(", "[")) for x in rows[-1]]
+        in_units = [bool(_unit_below(x)) or x.startswith(("(", "[")) for x in rows[-1]]
         lettered = [x.lower() for x in rows[-1][1:3]] in (["a", "b"], ["a"]) and not in_units[0]
         if len(rows) == 1 or not any(in_units) or lettered or lower[0].name.lower() == "time":
             return lower
@@ -247,6 +288,6 @@ class Header:
             if name.role == "time" and not (name.unit or unit.unit or unit.role) and unit.name:
                 raise FormatError(f"its time is in {unit.name[:30]!r}; write s, ms, us or ns")
         return [
-            Column(name.name, parse_unit(label) or unit.unit or name.unit)
+            Column(name.name, _unit_below(label) or unit.unit or name.unit)
             for name, unit, label in zip(upper, lower, rows[-1], strict=True)
         ]

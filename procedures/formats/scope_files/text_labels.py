@@ -9,7 +9,7 @@ _PREFIXES |= {"k": 1e3, "g": 1e9, "\u00e2\u00b5": 1e-6}  # the last is a micro s
 _PREFIXES |= {"pico": 1e-12, "nano": 1e-9, "micro": 1e-6, "milli": 1e-3}
 _BASES = {
     "s": r"s|secs?|seconds?|sekunden?",
-    "V": r"v|volts?",
+    "V": r"v|volts?|v ?[ad]c",
     "A": r"a|amps?|amperes?",
     "W": r"w|watts?",
     "Hz": r"hz|hertz|sa?/s|sps|samples/s",
@@ -18,6 +18,9 @@ _TIME = re.compile(
     r"(t|x.?axis|x.value|(\w+[ _])?times?|time.?stamps?|zeit|temps|tiempo|tempo|tijd|tid|czas"
     r"|aika|\u0432\u0440\u0435\u043c\u044f|\u65f6\u95f4|\u6642\u9593)([\W_].*)?"
 )
+_FREQUENCY = re.compile(r"(\w+[ _])?(fr[e\u00e9]q(uen(cy|cies|ce|z))?|frecuencia)([\W_].*)?")
+_CODES = re.compile(r"(adc.?)?(codes?|counts?|units?)|adc|adu|lsbs?|raw", re.IGNORECASE)
+_UNIT_WORD = re.compile(r"(?<=[(\[]) *units? *[:=] *", re.IGNORECASE)
 _OTHER_UNIT = re.compile(r"db\w*|codes?|counts?|a\.u\.|\D{1,3}", re.IGNORECASE)
 _INDEX = re.compile(r"index|idx|sequence|(sample|point|row)s?[ _]?(no\.?|number|index|#)|unnamed.*")
 _CHANNEL = re.compile(r"(ch|c|chan|channel|kanal|in|math)[ _]?(\d+|[a-h]\b).*|ampl.*|volt.*|[iqvy]")
@@ -47,6 +50,24 @@ class Column:
             return "index"
         return "time" if _TIME.fullmatch(name) else "channel" if _CHANNEL.fullmatch(name) else ""
 
+    @property
+    def is_frequency(self) -> bool:
+        """A unit overrules the name: PicoScope has written "Frequency" above milliseconds."""
+        if self.unit and self.unit.base in _BASES:
+            return self.unit.base == "Hz"
+        return bool(_FREQUENCY.fullmatch(self.name.lower()))
+
+
+def plain_units(labels: str) -> str:
+    """Turn "(Unit: mV)" into "(mV)"."""
+    return _UNIT_WORD.sub("", labels)
+
+
+def stated_unit(text: str) -> Unit:
+    """Read what is known to be a unit. One that is not understood keeps its words."""
+    is_codes = _CODES.fullmatch(text) and not text.lower().startswith("unit")
+    return parse_unit(text) or Unit("code" if is_codes else text[:_MAX_LABEL])
+
 
 def parse_unit(text: str) -> Unit | None:
     """Read a unit in any letter case: m is mega before a rate, and milli before all else."""
@@ -60,7 +81,10 @@ def parse_unit(text: str) -> Unit | None:
 
 def parse_label(label: str) -> Column:
     """Part a label such as "Time (ms)", "C1 in V", "t/us" or "CH1V" into name and unit."""
-    label = label[:_MAX_LABEL]
+    label = plain_units(label[:_MAX_LABEL])
+    extreme = re.fullmatch(r"(\w.*?)[\W_]+(min|max)\W*", label.lower())
+    if extreme and not _TIME.fullmatch(extreme[1]):  # "CH1 Min" is not in minutes
+        return Column(label, None)
     probe = re.fullmatch(r"([VI])\(.+\)", label.upper())  # a circuit simulator's
     if probe and not is_unit(label[1:]):
         return Column(label, Unit("V" if probe[1] == "V" else "A"))
@@ -71,8 +95,13 @@ def parse_label(label: str) -> Column:
             return Column("index", None)
         # An unknown unit must not pass for seconds or volts.
         is_time = _TIME.fullmatch(match[1].lower())
-        if is_time or not match[1] or _OTHER_UNIT.fullmatch(match[2]):
+        if is_time:
             return Column(match[1], Unit(match[2]))
+        if not match[1] or _OTHER_UNIT.fullmatch(match[2]) or _CODES.fullmatch(match[2]):
+            return Column(match[1], stated_unit(match[2]))
+    for inside in re.finditer(r"\s*[(\[]([^()\[\]]+)[)\]]", label):  # as in "Voltage (mV) CH1"
+        if (unit := parse_unit(inside[1])) and unit.base in ("V", "s"):
+            return Column((label[: inside.start()] + label[inside.end() :]).strip(), unit)
     match = re.fullmatch(r"(?i)(.*?)(?:\s*\bin |\s*/\s*|[ _]|(?<=\d))([^\W\d_]+)", label)
     if match and (unit := parse_unit(match[2])):
         # "Channel A" is not in amperes, and a title such as "LO at 5 mW" gives no unit.
@@ -85,6 +114,11 @@ def parse_label(label: str) -> Column:
 
 def is_time(label: str) -> bool:
     return parse_label(label).role == "time"
+
+
+def is_axis(label: str) -> bool:
+    column = parse_label(label)
+    return column.role in ("time", "index") or column.is_frequency
 
 
 def is_unit(cell: str) -> bool:

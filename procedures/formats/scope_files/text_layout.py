@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from procedures.formats.scope_files.recording import MAX_CHANNELS, FormatError
-from procedures.formats.scope_files.text_lines import SPACES, is_comment, is_number, pieces, split
+from procedures.formats.scope_files.text_blocks import trace_pieces
+from procedures.formats.scope_files.text_lines import SPACES, is_comment, is_number, split
 
 MAX_PREAMBLE = 2**20
 _SAMPLE_ROWS = 200
+_MAX_ROWS_ABOVE = 16
 _WHOLE = re.compile(r"[+-]?\d+")
 _HALVES = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?", re.IGNORECASE)
 # No program writes these as numbers of their own: they are halves of one with a decimal comma.
@@ -26,6 +28,18 @@ class Layout:
     words: frozenset[int]  # columns of text, which are passed over
     start: int  # index of the first row of numbers
     lines: list[str]  # the beginning of the file
+    notes: tuple[str, ...] = ()
+
+    def first_words(self) -> dict[int, str]:
+        """Return each column of text with its cell in the first row."""
+        cells = split(self.lines[self.start], self.separator)
+        return {c: "".join(cells[c : c + 1]) for c in sorted(self.words)}
+
+    def advice_on_commas(self, line: str) -> str | None:
+        """Return the cure for surplus fields in a row, if decimal commas can be their cause."""
+        if self.separator != "," or "." in line or '"' in line:
+            return None
+        return "if commas also mark decimals, save it with decimal points or with semicolons"
 
     def is_aside(self, cells: list[str], column: int) -> bool:
         """Tell whether a cell can be a setting beside the table, and not a shifted sample."""
@@ -46,7 +60,7 @@ class Layout:
 
 def _beginning(path: Path) -> list[str]:
     lines, size = list[str](), 0
-    for _, piece in pieces(path):
+    for _, piece in trace_pieces(path, []):
         lines += piece
         size += sum(map(len, piece)) + len(piece)
         filled = [line for line in piece[-_SAMPLE_ROWS:] if line.strip()]
@@ -134,6 +148,11 @@ def _is_numbered_header(rows: list[list[str]]) -> bool:
     return not abs(second - 2 * first) < 0.1 * abs(first)
 
 
+def _has_half(row: list[str]) -> bool:
+    """Zeros before the row's first number only pad it, as in an index."""
+    return row[:1] == ["-0"] or any(map(_HALF.fullmatch, row[1:]))
+
+
 def _is_one_column(lines: list[str], start: int) -> bool:
     """Tell one column with decimal commas from two columns of whole numbers."""
     rows = [line.strip() for line in lines[start : start + _SAMPLE_ROWS] if line.strip()]
@@ -143,7 +162,7 @@ def _is_one_column(lines: list[str], start: int) -> bool:
     if above and len(names := split(above[-1], ",")) == 2 and names[1]:
         return False
     halves = [row.split(",") for row in rows]
-    if any(_HALF.fullmatch(half) for row in halves for half in row):
+    if any(map(_has_half, halves)):
         return True
     steps = {float(b[0]) - float(a[0]) for a, b in itertools.pairwise(halves)}
     if len(steps) == 1 and min(steps) > 0:
@@ -157,7 +176,7 @@ def _is_one_column(lines: list[str], start: int) -> bool:
 def _decimal(rows: list[list[str]], separator: str, start: int) -> str:
     cells = [cell for row in rows for cell in row if is_number(cell)]
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
-    if separator == "," and not points and not commas and any(map(_HALF.fullmatch, cells)):
+    if separator == "," and not points and not commas and any(map(_has_half, rows)):
         raise FormatError(
             f"from line {start + 1} on, commas both part the columns and mark decimals; save it "
             "with decimal points or with semicolons"
@@ -169,6 +188,32 @@ def _decimal(rows: list[list[str]], separator: str, start: int) -> str:
             "use decimal points and no thousands marks"
         )
     return "," if len(commas) > len(points) else "." if points or separator == "," else ""
+
+
+def _hides_a_row(line: str, row: str, separator: str) -> bool:
+    """Tell whether a line begins or ends like `row`, as it does if a line break was lost."""
+    cells, own = split(line, separator), split(row, separator)
+    if len(own) < 2 or len(cells) <= len(own) or "." not in row or not _is_pure(own):
+        return False
+
+    def shape(text: str) -> str:
+        return re.sub(r"\d", "0", re.sub(r"(?<![\d.])[+-]?\d+", "0", text.strip()))
+
+    return shape(cells[0]) == shape(own[0]) != "0" or shape(line).endswith(shape(row))
+
+
+def _on_rows_above(lines: list[str], row: str, separator: str) -> tuple[str, ...]:
+    """Numbers above the table's first row must not vanish as if they were its header."""
+    found = [n for n, line in enumerate(lines, 1) if _is_pure(split(line, separator))]
+    if lines and len(lines) not in found and _hides_a_row(lines[-1], row, separator):
+        found.append(len(lines))
+    if len(found) > _MAX_ROWS_ABOVE:
+        raise FormatError(
+            f"it holds one table from line {found[0]} on and another from line {len(lines) + 1} "
+            "on; save each alone"
+        )
+    where = f"line{'s' * (len(found) > 1)} {', '.join(map(str, found))}"
+    return (f"The numbers in {where} were taken as part of the header.",) if found else ()
 
 
 def find_layout(path: Path) -> Layout:
@@ -189,4 +234,6 @@ def _layout(lines: list[str], sample: list[str], separator: str) -> Layout:
     below = (line for line in lines[start : start + _SAMPLE_ROWS] if line.strip())
     rows = [draft.picked(split(line, separator)) for line in below]
     start += _is_numbered_header(rows)
-    return Layout(separator, _decimal(rows, separator, start), columns, words, start, lines)
+    decimal = _decimal(rows, separator, start)
+    notes = _on_rows_above(lines[:start], lines[start], separator)
+    return Layout(separator, decimal, columns, words, start, lines, notes)

@@ -18,7 +18,7 @@ _PADDING = re.compile(r"(?<=[a-zA-Z)\]])(?<![\d.][eE])\0+")
 _WORD = re.compile(r'"[^"]*"|\S+')
 
 
-def pieces(path: Path) -> Iterator[tuple[int, list[str]]]:
+def pieces(path: Path, notes: list[str] | None = None) -> Iterator[tuple[int, list[str]]]:
     """Yield each piece's first line number and its lines. A number cut short is left out."""
     with path.open("rb") as raw:
         encoding = encoding_of(raw.read(MAX_LINE))
@@ -43,6 +43,8 @@ def pieces(path: Path) -> Iterator[tuple[int, list[str]]]:
     rest = rest.rstrip("\x1a\0")
     if rest and not _is_cut(rest, recent):
         yield number, [rest]
+    elif rest.strip(' \t,;"') and notes is not None:
+        notes.append(f"Line {number} ({rest[:60]!r}) stops short of a whole row and was left out.")
 
 
 def _is_cut(last: str, above: list[str]) -> bool:

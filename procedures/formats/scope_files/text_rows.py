@@ -1,64 +1,53 @@
 """Parsing a table's rows, piece by piece, into a temporary file."""
 
-import tempfile
-import threading
-import weakref
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from procedures.formats.scope_files.recording import MAX_SAMPLES, FormatError
+from procedures.formats.scope_files.recording import FormatError
+from procedures.formats.scope_files.text_blocks import trace_pieces
 from procedures.formats.scope_files.text_header import ASIDE_ROWS
+from procedures.formats.scope_files.text_labels import is_axis
 from procedures.formats.scope_files.text_layout import Layout
-from procedures.formats.scope_files.text_lines import SPACES, is_comment, is_number, pieces, split
+from procedures.formats.scope_files.text_lines import SPACES, is_comment, is_number, split
+from procedures.formats.scope_files.text_store import ColumnSamples, Store
 
-_STRETCH = 2**15
+__all__ = ["ColumnSamples", "Rows"]
+
 _MAX_EDGE_ROWS = 64
 
 
-class Rows:
-    """The numbers of a table, with each row's line number as a last column.
-
-    They lie in a file without a name, which only its owner can read and which the system removes.
-    """
+class Rows(Store):
+    """The whole rows of a table, with notes on the lines that were left out."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
-        self._layout, self._width = layout, len(layout.columns) + 1
-        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._lock = threading.Lock()
+        super().__init__(len(layout.columns))
+        self._layout = layout
         self._decimal = layout.decimal
         self._fault: str | None = None  # harmless at the end, fatal if rows follow
         self._blank: int | None = None
         self._spoilt = 0
-        self.count = 0
+        self._has_begun = False
+        self._heading: int | None = None  # of a second table
+        self._left_out: dict[str, tuple[int, int]] = {}  # first line and count, by edge
+        self.notes: list[str] = []
         self.incomplete = 0  # rows left out at the edges
         self.gap: int | None = None  # first line between two rows that may stand for a lost one
-        for number, lines in pieces(path):
+        for number, lines in trace_pieces(path, self.notes):
             skip = max(layout.start + 1 - number, 0)
             # Settings and incomplete rows come first, and would slow the whole piece down.
             edge = skip + ASIDE_ROWS * (not self.count)
             for begin, end in ((skip, edge), (edge, len(lines))):
                 if part := lines[begin:end]:
                     quick = self._at_once(number + begin, part)
-                    self._store(self._one_by_one(number + begin, part) if quick is None else quick)
+                    self.append(self._one_by_one(number + begin, part) if quick is None else quick)
         if not self.count:
             raise FormatError("it holds no whole row of numbers; is it the right file")
-
-    def _store(self, block: np.ndarray) -> None:
-        data = memoryview(block.tobytes())
-        try:
-            while data:
-                data = data[self._file.write(data) :]
-        except OSError as error:
-            raise FormatError(
-                f"its numbers do not fit in {tempfile.gettempdir()} ({error.strerror}); set TMPDIR "
-                "to a folder with more room"
-            ) from error
-        if self.count > MAX_SAMPLES:
-            raise FormatError(f"it holds over {MAX_SAMPLES} rows; split it")
+        self.notes += [
+            f"Lines that are no whole rows of numbers were left out {edge} the table: {count}, "
+            f"from line {first} on."
+            for edge, (first, count) in self._left_out.items()
+        ]
 
     def _at_once(self, number: int, lines: list[str]) -> np.ndarray | None:
         """Parse lines that are all whole rows; anything else is left to `_one_by_one`."""
@@ -80,7 +69,7 @@ class Rows:
         others = set(range(width)) - set(layout.columns) - layout.words
         if len(table) != len(lines) or any((table[str(c)] != "").any() for c in others):
             return None
-        self.count += len(lines)
+        self._has_begun = True
         numbers = np.arange(number, number + len(lines))
         return np.column_stack([*(table[str(c)] for c in layout.columns), numbers])
 
@@ -90,10 +79,14 @@ class Rows:
             cells = split(line, layout.separator)
             if not any(cells) or is_comment(line):
                 is_spacing = not line.strip() and len(layout.columns) > 1
-                if self.count and not is_spacing:
+                if self._has_begun and not is_spacing:
                     self._blank = self._blank or number
                 continue
             picked = layout.picked(cells)
+            if self._heading and is_number(picked[0]):
+                raise FormatError(
+                    f"a second table begins in line {self._heading}; save each trace alone"
+                )
             if not all(map(is_number, picked)):
                 self._leave_out(number, line, picked)
                 continue
@@ -102,12 +95,12 @@ class Rows:
             near_top = number <= layout.start + ASIDE_ROWS
             if any(not (near_top and layout.is_aside(cells, c)) for c in layout.strays(cells)):
                 raise FormatError(
-                    f"line {number} ({line[:60]!r}) has more fields than the other rows; if commas "
-                    "also mark decimals, save it with decimal points or with semicolons"
+                    f"line {number} ({line[:60]!r}) has more fields than the other rows; "
+                    + (layout.advice_on_commas(line) or "mend it, or save the file again")
                 )
             self._check_mark(number, "".join(picked))
             rows.append([*(float(cell.replace(",", ".")) for cell in picked), number])
-            self.count, self.gap, self._blank = self.count + 1, self.gap or self._blank, None
+            self._has_begun, self.gap, self._blank = True, self.gap or self._blank, None
         return np.array(rows, float)
 
     def _check_mark(self, number: int, digits: str) -> None:
@@ -127,38 +120,12 @@ class Rows:
         self.incomplete += is_number(picked[0])
         # Any number of edge rows may hold a time alone, but only a few may hold more.
         self._spoilt += bool(word) or any(picked[1:])
-        if self.count:
+        edge = "below" if self._has_begun else "above"
+        first, count = self._left_out.get(edge, (number, 0))
+        self._left_out[edge] = first, count + 1
+        if self._has_begun:
             self._fault = self._fault or fault
-        if self._spoilt > _MAX_EDGE_ROWS or (word and not self.count):
+            if not self._heading and is_axis(picked[0]):
+                self._heading = number
+        if self._spoilt > _MAX_EDGE_ROWS or (word and not self._has_begun):
             raise FormatError(self._fault or fault)
-
-    def block(self, start: int, stop: int) -> np.ndarray:
-        """Return rows, shape (stop - start, columns + 1)."""
-        with self._lock:
-            self._file.seek(8 * self._width * start)
-            size = max(min(stop, self.count) - start, 0) * self._width
-            return np.fromfile(self._file, float, size).reshape(-1, self._width)
-
-    def blocks(self, start: int, stop: int, overlap: int = 0) -> Iterator[tuple[int, np.ndarray]]:
-        for at in range(start, stop - overlap, _STRETCH):
-            yield at, self.block(at, min(at + _STRETCH + overlap, stop))
-
-
-@dataclass(frozen=True)
-class ColumnSamples:
-    rows: Rows
-    column: int
-    start: int
-    count: int
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, span: slice, /) -> np.ndarray:
-        start, stop, _ = span.indices(self.count)
-        values = np.empty(max(stop - start, 0))
-        for at, block in self.rows.blocks(self.start + start, self.start + stop):
-            values[at - self.start - start :][: len(block)] = block[:, self.column]
-        # SCPI writes 9.9e37 for an overflow and 9.91e37 for a missing sample.
-        values[np.abs(values) >= 9.9e37] = np.nan
-        return values

@@ -120,6 +120,9 @@ TIMELESS = {
     "index": ("n,u\n" + table("{i},{v}"), "u"),
     "clock": ("when,u\n" + table("12:00:{i:02},{v}"), "u"),
 }
+# The others state no unit.
+IN_VOLTS = {"yokogawa", "siglent", "siglent beside", "rohde", "digilent", "owon", "ltspice"}
+IN_VOLTS |= {"savetxt", "excel", "edges", "padded", *(d for d in DIALECTS if "rigol" in d)}
 
 
 @pytest.mark.parametrize("dialect", DIALECTS | TIMELESS)
@@ -127,7 +130,7 @@ def test_dialect(read, dialect):
     content, names = (DIALECTS | TIMELESS)[dialect]
     recording = read(content)
     assert [c.name.replace(" ", "_") for c in recording.channels] == names.split()
-    assert {c.unit for c in recording.channels} == {"V"}
+    assert {c.unit for c in recording.channels} == {"V" if dialect in IN_VOLTS else ""}
     assert recording.sample_interval_s == (
         pytest.approx(2e-9, rel=1e-9, abs=0) if dialect in DIALECTS else None
     )
@@ -154,7 +157,9 @@ def test_real_files(reference):
             rtol=1e-8,
         )
         units = "VVAA" if "mso4104" in entry["file"] else "V" * entry["channels"]
+        units = "" if "lecroy" in entry["file"] else units
         assert "".join(c.unit for c in recording.channels) == units
+        assert recording.notes == ()
 
 
 LECROY = "LECROY,1,Waveform\nSegments,3,SegmentSize,40\nSegment,TrigTime,Since\n#1,1 May,0\n"
