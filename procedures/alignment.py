@@ -1,6 +1,5 @@
 """Alignment: readings for someone whose hands are on the optics, until stopped."""
 
-import contextlib
 import dataclasses
 import math
 import time
@@ -16,7 +15,14 @@ from procedures.acquisition.aligner import Aligner, Spectra
 from procedures.acquisition.lo_tuner import LoTuner
 from procedures.acquisition.polarisation import PolarisationKeeper
 from procedures.acquisition.steps import SHORT_SAMPLES, Steps
-from procedures.analysis.checklist import Check, Circumstances, Reading, checklist, verdict
+from procedures.analysis.checklist import (
+    Check,
+    Circumstances,
+    Reading,
+    checklist,
+    is_in_reach,
+    verdict,
+)
 from procedures.base import BenchProcedure
 from procedures.bench.model import Bench
 from procedures.errors import Aborted, InputError, RunError
@@ -27,6 +33,7 @@ FIGURES = tuple(each.name for each in dataclasses.fields(Reading))[1:]
 _UPDATE_S = 0.05  # the eye follows no more
 _KEPT_S = 60.0
 _STEADY_READINGS = 3  # whose worst may be a best so far
+_SWING_READINGS, _LEAST_JUMPS = 20, 5
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,13 @@ def _median(values: list[float]) -> float:
     return float(np.median(known)) if 2 * len(known) > len(values) else math.nan
 
 
+def _swing_hz(readings: tuple[Reading, ...]) -> float:
+    """A sine's independent samples differ by 0.8 of its amplitude in the median; a step hardly counts."""
+    jumps_hz = np.abs(np.diff([each.beat_error_hz for each in readings[-_SWING_READINGS:]]))
+    jumps_hz = jumps_hz[np.isfinite(jumps_hz)]
+    return float(np.median(jumps_hz)) / 0.8 if jumps_hz.size >= _LEAST_JUMPS else 0.0
+
+
 def _merit(name: str, value: float) -> float:
     return -math.inf if math.isnan(value) else -abs(value) if name == "beat_error_hz" else value
 
@@ -89,6 +103,7 @@ class Alignment(BenchProcedure):
         self._readings: deque[Reading] = deque()
         self._best: dict[str, float] = {}
         self._is_mirrored = False
+        self._tuning_fault = self._bias_fault = ""
 
     @property
     def outcome(self) -> str:
@@ -124,6 +139,10 @@ class Alignment(BenchProcedure):
         steps.light_on()
         self._find_bias(steps)
         aligner.alice.start()
+        if self._bias_fault and aligner.alice.fault:
+            self._bias_fault = (
+                "There was no light to find the bias with. Start the alignment again."
+            )
         if not self.bench.lo_offset_hz:
             aligner.alice.measure_image()
         began_s, working_s = time.monotonic(), 0.0
@@ -147,7 +166,8 @@ class Alignment(BenchProcedure):
                 BiasKeeper(steps, search=True).calibrate()
             except Aborted:
                 raise
-            except RunError:  # for want of light, most likely, which the checklist will name
+            except RunError as error:  # the other checks may show why
+                self._bias_fault = str(error)
                 assert steps.rig.bias is not None
                 steps.rig.attenuator.set_shutter(False)
                 steps.rig.bias.ramp_to(self.bench.modulator.bias_v)
@@ -161,8 +181,14 @@ class Alignment(BenchProcedure):
             return
         if action == TUNE:
             self.report("Tuning the LO")
-            with contextlib.suppress(RunError):  # a dither that is too wide shows in the spectrum
+            try:
                 self._is_mirrored = not tuner.find()
+                self._tuning_fault = (
+                    "Tuning fell short: raise lo_laser.tuning_range_hz from "
+                    f"{self.bench.lo_laser.tuning_range_hz:g}, if the laser goes further."
+                )
+            except RunError as error:
+                self._tuning_fault = str(error)
             self.sleep(0)
         else:
             self.report("Optimising the polarisation")
@@ -183,6 +209,8 @@ class Alignment(BenchProcedure):
             if _merit(name, steady) > _merit(name, self._best.get(name, math.nan)):
                 self._best[name] = steady
         self._is_mirrored &= not abs(reading.beat_error_hz) < self.bench.beat_search_hz
+        if is_in_reach(self.bench, reading.beat_error_hz):
+            self._tuning_fault = ""
         is_dark = reading.clearance_db < 1
         known = Circumstances(
             aligner.alice.fault,
@@ -191,6 +219,11 @@ class Alignment(BenchProcedure):
             self._is_mirrored,
             self.bench.lo_laser.trim_hz - tuner.raised_hz,
             self._best.get("transmittance", math.nan),
+            self._tuning_fault,
+            self._bias_fault,
+            _swing_hz(readings),
+            aligner.spur_hz,
+            aligner.noise_excess,
         )
         checks = checklist(self.bench, reading, known)
         self.view = AlignmentView(

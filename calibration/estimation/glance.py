@@ -19,6 +19,7 @@ from calibration.modem.trace import Trace
 _FLOOR_BLOCKS = 64
 _SHOWN_POINTS = 1024
 _LINE_HZ = 1e6  # to either side, which holds a laser's dither for the length of a record
+_SPUR_SHARE = 0.1  # of a tone's power, from which a line of the dark record spoils it
 _LEAST_CLEARANCE = 1.12  # of a floor that may hold no shot noise at all
 
 
@@ -73,6 +74,7 @@ class Glance:
     tones_v2: float = math.nan  # their mean square on the scope
     carrier: float = math.nan  # over all tones, plus two standard errors
     image: float = math.nan  # over its tone, plus two standard errors
+    spur_hz: float = math.nan  # on the scope, of a dark record's line that lies on a tone
 
 
 def glance(
@@ -97,15 +99,22 @@ def glance(
     on_scope_hz = spectrum.folded(places_hz, lit.rate_hz)
     distances_hz = np.abs(on_scope_hz[:, None] - np.append(on_scope_hz, 0.0))
     stands_alone = (distances_hz < 2 * reach_hz).sum(axis=1) == 1
-    tones = Line(float(fluxes[:count].sum()), float(np.linalg.norm(errors[:count])))
+    spurs_v2, spur_errors = np.transpose([dark.line(hz, reach_hz) for hz in places_hz[:count]])
+    on_spur = spurs_v2 > np.maximum(_SPUR_SHARE * lines_v2[:count, 0], 8 * spur_errors)
+    on_spur &= on_scope_hz[:count] > 2 * reach_hz  # where the detector's offset lies
+    spur_hz = float(on_scope_hz[on_spur.argmax()]) if on_spur.any() else math.nan
     # A tone on its own image, as with a locked LO, is still the light that was sent.
-    if not (tones.flux > 0 and (stands_alone[:count].all() or abs(beat_hz) < reach_hz)):
-        return Glance(clearance, beat_hz)
+    is_sound = (stands_alone[:count] | (abs(beat_hz) < reach_hz)) & ~on_spur
+    sound = np.flatnonzero(is_sound & np.isfinite(fluxes[:count]))
+    scale = count / max(sound.size, 1)  # the tones are equally strong
+    tones = Line(scale * float(fluxes[sound].sum()), scale * float(np.linalg.norm(errors[sound])))
+    if not tones.flux > 0:
+        return Glance(clearance, beat_hz, spur_hz=spur_hz)
     bounds = np.where(stands_alone, fluxes.clip(0, None) + 2 * errors, np.nan)
     images = [b / f for b, f in zip(bounds[-count:], fluxes, strict=False) if b > 0 and f > 0]
     carrier = float(bounds[count] / tones.flux)
-    tones_v2 = float(lines_v2[:count, 0].sum())
-    return Glance(clearance, beat_hz, tones, tones_v2, carrier, float(np.median(images or np.nan)))
+    tones_v2, image = scale * float(lines_v2[sound, 0].sum()), float(np.median(images or np.nan))
+    return Glance(clearance, beat_hz, tones, tones_v2, carrier, image, spur_hz)
 
 
 def _near(lit: Spectrum, frequency_hz: float, reach_hz: float) -> tuple[np.ndarray, np.ndarray]:

@@ -52,7 +52,8 @@ def response_table(truth: Simulation, rate_hz: float) -> tuple[np.ndarray, int]:
     """Return the channel's interpolating taps by fractional position, and how far back they reach."""
     amplitudes, delays_s = paths(truth)
     each, reach = _path_tables(tuple((delays_s * rate_hz).tolist()))
-    return kernels.aligned(sum(a * table for a, table in zip(amplitudes, each, strict=True))), reach
+    total = sum(a * table for a, table in zip(amplitudes, each, strict=True))
+    return kernels.aligned(np.asarray(total)), reach
 
 
 @functools.lru_cache(maxsize=2)

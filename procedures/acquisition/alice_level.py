@@ -29,7 +29,7 @@ class AliceLevel:
         self._wanted_w = watts_per_flux(steps.bench) * steps.alice.peak_field**2 * self._square
         self._attenuation_db = steps.rig.attenuator.range_db()[1]
         self._lit_w = self._noise_w = 0.0
-        self._read_s, self._was_right = -math.inf, False
+        self._read_s, self._searched_s, self._was_right = -math.inf, -math.inf, False
         self.flux = math.nan  # of the tones into the channel, in photons/s
         # By the meter: the carrier over a sideband at full scale, and the image over its tone.
         self.carrier = self.image = math.nan
@@ -55,9 +55,14 @@ class AliceLevel:
         if self._steps.bench.power_meter.is_manual or not is_due:
             return False
         lit_w, self._read_s = self._steps.rig.power_meter.read_power_w(), time.monotonic()
-        if has_moved := abs(lit_w - self._lit_w) > _MOVED * self._lit_w + _SEEN * self._noise_w:
+        has_moved = abs(lit_w - self._lit_w) > _MOVED * self._lit_w + _SEEN * self._noise_w
+        is_dark = math.isnan(self.flux)
+        # At the greatest attenuation the meter may miss light that has come back.
+        if is_dark and not self._was_right and self._read_s - self._searched_s > _PAUSE_S:
+            has_moved = True
+        if has_moved:
             self._level()
-        elif self.fault and math.isnan(self.flux):
+        elif is_dark:
             self.fault = self._why_dark()
         return has_moved
 
@@ -96,7 +101,10 @@ class AliceLevel:
             rig.attenuator.set_attenuation(following_db)
             self._attenuation_db = following_db
         if math.isnan(tones_w):
-            self.fault = self._why_dark()
+            self.fault, self._searched_s = self._why_dark(), time.monotonic()
+            if not self._was_right:
+                rig.attenuator.set_attenuation(most_db)
+                self._attenuation_db = most_db
         elif self._attenuation_db in (least_db, most_db):
             self.fault = (
                 f"Alice's light is {abs(surplus_db):.1f} dB too "
@@ -106,6 +114,8 @@ class AliceLevel:
         else:
             self._measure()
             self.fault = "Alice's power does not hold still. Check her laser and her fibres."
+        if self._steps.bench.power_meter.is_manual:
+            self.fault += " Then start the alignment again, which reads the meter."
 
     def _state(self, name: str) -> dict[str, object]:
         rig = self._steps.rig
@@ -118,7 +128,7 @@ class AliceLevel:
 
     def _why_dark(self) -> str:
         if self._is_closed():
-            return "Alice's shutter is closed. Open it at the instrument, or start again."
+            return "Alice's shutter is closed. Open it at the instrument."
         if not self._state("signal_laser").get("output_on", True):
             return "The signal laser is off. Check its interlock, and switch it on."
         if self._lit_w > 30 * self._noise_w + 1e-3 * self._wanted_w:

@@ -8,7 +8,7 @@ import numpy as np
 from calibration.estimation.glance import Glance, Spectrum, glance
 from calibration.modem.spectrum import folded
 from calibration.modem.trace import Clipped, Rejected, Trace
-from instruments.detector import PLANCK
+from instruments.detector import PLANCK, watts
 from instruments.errors import InstrumentError, LinkError
 from procedures.acquisition.alice_level import AliceLevel
 from procedures.acquisition.lo_tuner import marker_tones
@@ -45,7 +45,13 @@ class Aligner:
         self._band_hz = bench.lo_offset_hz + steps.plan.frequencies_hz
         self.alice = AliceLevel(steps, self._probe)
         self.scope_fault = ""
-        self._last_flux = math.nan
+        self._last_flux = self.spur_hz = math.nan
+        self.noise_excess = math.nan  # the LO's noise over the data sheets' shot noise
+        shot_v = bench.balanced_detector.shot_noise_v(
+            watts(bench.lo_laser.power_dbm), bench.signal_laser.frequency_hz, 1.0
+        )
+        self._noise_ratio = 1 + (bench.detector.intensity_noise or 0.0)  # to its shot noise
+        self._usual_v2_per_hz = 2 * shot_v**2 * self._noise_ratio
         steps.set_record_length(SHORT_SAMPLES)
         usual_v = bench.scope.range_v or steps.usual_range_v()
         self._darks: dict[float, Spectrum] = {}
@@ -118,6 +124,9 @@ class Aligner:
         found_hz = found_hz[np.isfinite(found_hz)]
         spectra = Spectra(lit.shown(), dark.shown(), tuple(expected_hz), tuple(found_hz))
         beat_error_hz = seen.beat_hz - bench.lo_offset_hz
+        self.spur_hz = seen.spur_hz
+        lo_v2_per_hz = (lit.floor(self._band_hz) - dark.floor(self._band_hz)).mean()
+        self.noise_excess = float(lo_v2_per_hz / self._usual_v2_per_hz)
         if self.scope_fault:
             return (
                 Reading(time_s, beat_error_hz=beat_error_hz, headroom_db=headroom_db),
@@ -126,7 +135,7 @@ class Aligner:
             )
         self._foresee_clipping(trace, seen)
         detector = bench.balanced_detector
-        flux = seen.tones.flux * detector.count / detector.efficiency
+        flux = seen.tones.flux * self._noise_ratio * detector.count / detector.efficiency
         full_scale = float(np.mean(np.abs(self._probe) ** 2))
         # Faint tones bound a leak only loosely, and the meter then knows better.
         clear_db = _db(seen.tones.flux / seen.tones.error)

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from calibration.estimation.glance import Spectrum, glance
 from calibration.modem.trace import Trace
 from procedures import InputError, run
+from procedures.acquisition import alice_level
 from procedures.alignment import POLARISATION, TUNE, Alignment
+from procedures.analysis.checklist import Check, verdict
 from procedures.base import perform
 from procedures.errors import Aborted
 from tests.instruments.served import first_error
@@ -133,8 +135,60 @@ def test_a_fault_is_named_in_the_next_update_and_blames_nothing_else(fault, chec
     assert settings_db[0] == settings_db[1]  # light that comes back must not be bright
 
 
-def test_a_mended_fault_turns_the_checklist_green():
-    views = aligned({"simulation.stuck_shutter": True}, None, link(stuck_shutter=False), None)
+def test_the_advice_does_not_mislead():
+    def said(view, name):
+        return next(each.message for each in view.checks if each.name == name)
+
+    alias, mirror, folded, bright, noisy, far = aligned(
+        {"lo_laser.tuning_range_hz": 1e8},
+        link(beat_error_hz=1.2e9),
+        link(beat_error_hz=-5.02e8),
+        link(beat_error_hz=-2.5e8 - 15.625e6, loss_db=4.0),  # a tone on the carrier's alias
+        link(beat_error_hz=0.0, loss_db=-1.5),
+        link(loss_db=2.0, rin_db_per_hz=-135.0),
+        link(beat_error_hz=-2.5e9, rin_db_per_hz=-190.0),
+    )
+    for view, words in ((alias, "alias"), (mirror, "other sideband")):
+        assert words in said(view, "Beat")
+        assert "trim_hz" not in said(view, "Beat")
+    assert folded.readings[-1].transmittance == pytest.approx(10**-0.4, rel=0.12)
+    assert "promise too much key" in bright.summary()["advice"]
+    assert "intensity noise" in said(noisy, "LO")
+    assert "intensity noise" not in said(far, "LO")
+    assert "may be an alias" in said(aligned({"simulation.beat_error_hz": -2.5e9})[0], "Channel")
+
+
+def test_a_check_that_cannot_be_judged_is_no_pass():
+    assert verdict((Check("LO", True, ""), Check("Channel", None, "")))[0] is False
+
+
+@pytest.mark.parametrize(
+    ("changes", "updates", "actions", "words"),
+    [
+        ({"simulation.dither_hz": 3e7}, 9, (), "frequency dither"),
+        ({"simulation.spur_v": 0.02, "simulation.spur_hz": 284e6}, 1, (), "spur at 284 MHz"),
+        (
+            {"simulation.beat_error_hz": 4e8, "lo_laser.tuning_range_hz": 1e8},
+            2,
+            (TUNE,),
+            "raise lo_laser.tuning_range_hz from 1e+08",
+        ),
+    ],
+)
+def test_what_would_keep_a_run_from_locking_is_named(changes, updates, actions, words):
+    summary = aligned(changes, *[None] * updates, actions=actions)[-1].summary()
+    assert words in summary["advice"]
+    assert summary["transmittance"] < 1.1 * 10**-0.2
+
+
+def test_a_mended_fault_turns_the_checklist_green(monkeypatch):
+    def mend(alignment):
+        assert alignment.rig.simulated.world.attenuation_db > 40  # not bright when it comes back
+        link(stuck_shutter=False)(alignment)
+        monkeypatch.setattr(alice_level, "_PAUSE_S", 0)
+        monkeypatch.setattr(alice_level, "_LEAST_PAUSE_S", 0)
+
+    views = aligned({"simulation.stuck_shutter": True}, None, mend, None)
     assert [view.summary()["ready"] for view in views] == [False, True, True]
     assert views[-1].readings[-1].transmittance == pytest.approx(10**-0.2, rel=0.1)
 
