@@ -115,9 +115,11 @@ class IQModulator:
         self.bias = bias
         self.retrying = Retrier()
         self._angle = np.float32(np.pi / 2 * depth)
+        self.loaded: np.ndarray | None = None  # the field that the AWG surely holds
 
     def load(self, field: np.ndarray) -> None:
         """Load the drive that makes the light follow `field`, whose I and Q lie within +-1."""
+        self.loaded = None
         parts = np.ascontiguousarray(field, np.complex64).view(np.float32)
         drive = np.empty_like(parts)
         for first in range(0, parts.size, _CHUNK):
@@ -129,3 +131,4 @@ class IQModulator:
             # Rounding alone may step past full scale.
             np.clip(out, -1, 1, out=out)
         self.retrying(lambda: self.awg.load(drive.view(np.complex64)))
+        self.loaded = field

@@ -31,6 +31,13 @@ class Retrier:
         finally:
             self._thread.inside = outer
 
+    def note(self, error: LinkError) -> None:
+        """Count the fault of a step that ran once, on another thread, and is about to be repeated."""
+        self.faults += 1
+        self.on_fault(error, 1)
+        if not self.retries:
+            raise error
+
     def __call__(self, action: Callable[[], Outcome]) -> Outcome:
         if getattr(self._thread, "inside", False) or not self.retries:
             return action()

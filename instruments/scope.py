@@ -3,6 +3,9 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import numpy as np
 
 from instruments.driver import Driver
 from instruments.errors import InstrumentError, LinkError
@@ -25,6 +28,8 @@ def marker_range_v(level_v: float) -> float:
 
 
 class Oscilloscope(Driver, abc.ABC):
+    width_commands: ClassVar[tuple[str, ...]] = ()  # for samples of one byte, and of two
+    _sample_bytes = 2
     _channels: tuple[int, ...] = (1,)
     _samples = 0
     _rate_hz = 1.0
@@ -84,6 +89,10 @@ class Oscilloscope(Driver, abc.ABC):
         self.wait_until(is_armed, timeout_s, "it has not armed; raise visa.timeout_s", error)
 
     def fetch(self) -> list[Acquisition]:
+        self.wait_for_record()
+        return self.download_record()
+
+    def wait_for_record(self) -> None:
         self.wait_until(
             self.is_done,
             self.trigger_timeout_s,
@@ -91,8 +100,28 @@ class Oscilloscope(Driver, abc.ABC):
             "and scope.trigger_level_v",
             LinkError,
         )
+
+    def download_record(self) -> list[Acquisition]:
         self._start = None
         return [self.download(channel) for channel in self._channels]
+
+    def set_sample_bytes(self, count: int) -> None:
+        """Transfer each sample as 1 or 2 bytes. A model without `width_commands` stays at 2."""
+        if self.width_commands and count != self._sample_bytes:
+            self._sample_bytes = count
+            self.write(self.width_commands[count - 1])
+
+    def _greet(self) -> None:
+        super()._greet()
+        if self._sample_bytes == 1:
+            self.write(self.width_commands[0])
+
+    def ask_codes(self, query: str, samples: int, scale: float) -> tuple[np.ndarray, float]:
+        """Return int16 codes and their volts, given the volts of one code as it is transferred."""
+        data = self.ask_block(query, self._sample_bytes * samples)
+        if self._sample_bytes == 2:
+            return np.frombuffer(data, "<i2"), scale
+        return np.left_shift(np.frombuffer(data, np.int8), 8, dtype=np.int16), scale / 256
 
     @property
     def longest_record(self) -> int:

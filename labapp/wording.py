@@ -98,7 +98,8 @@ def codeword_errors(words: CodewordSummary) -> str:
 
 def user_rows(result: Result) -> Sequence[tuple[str, ...]]:
     """Return a table of the users, with its header."""
-    last = "Codeword errors" if result.collective_detection else "Key rate"
+    rate = "Projected rate" if result.no_finite_key_reason else "Key rate"
+    last = "Codeword errors" if result.collective_detection else rate
     return [("User", "Link", "Used", "Transmittance", "Excess noise", last)] + [
         (
             user.name,
@@ -247,6 +248,9 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
                 * (lock.dither_hz > 0),
             )
         )
+    if result.wall_time_s:
+        parts = ", ".join(f"{part} {s:.1f} s" for part, s in result.wall_time_s.items())
+        rows.append(("Wall time", f"{sum(result.wall_time_s.values()):.1f} s: {parts}"))
     return rows
 
 

@@ -15,8 +15,10 @@ from procedures.acquisition.alice import Alice
 from procedures.acquisition.attenuator_curve import calibrate_attenuator
 from procedures.acquisition.lo_noise import measure_lo_noise
 from procedures.acquisition.lo_tuner import LoTuner
+from procedures.acquisition.pipeline import cycle
 from procedures.acquisition.polarisation import PolarisationKeeper
 from procedures.acquisition.steps import Steps
+from procedures.acquisition.stopwatch import Stopwatch
 from procedures.acquisition.transmitter_response import calibrate_transmitter
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
@@ -30,7 +32,7 @@ from procedures.bench.users import codebooks_of, groups_of
 from procedures.capture.writer import CaptureWriter
 from procedures.errors import NoLock, RunError
 from procedures.formats.files import check_new
-from procedures.offline.compiling import compile_analysis
+from procedures.offline.compiling import compile_analysis, simulator_jobs
 from procedures.records import Kind, Reception, Record, Sent, Setup
 
 if TYPE_CHECKING:
@@ -64,10 +66,12 @@ class RecordingProcedure(BenchProcedure):
         self._tuner: LoTuner | None = None
         self._polarisation: PolarisationKeeper | None = None
         self._has_lock = self._has_faded = False
+        self._stopwatch = Stopwatch()
 
     def prepare(self) -> None:
+        simulator = simulator_jobs(self.bench)
+        compile_analysis(self.bench, self.codebooks, simulator, lambda: self.sleep(0))
         super().prepare()
-        compile_analysis(self.bench, self.codebooks)
 
     def open_capture(self, setup: Setup, path: Path) -> None:
         setup = dataclasses.replace(setup, codebooks=self.codebooks, seeded=self.seed is not None)
@@ -92,12 +96,13 @@ class RecordingProcedure(BenchProcedure):
     def keep(self, record: Record) -> str:
         """Store and analyse a record; return why it was rejected, or nothing."""
         assert self.capture is not None
-        reception = self.analysis.front_end.receive(record)
-        self.capture.append(record, reception)
-        rejection = self.analysis.add(record, reception)
-        if self.history:
-            self.history.add(self.analysis, record, reception, rejection)
-            self.history.publish(self.analysis)
+        with self._stopwatch.timing("analysis"):
+            reception = self.analysis.front_end.receive(record)
+            self.capture.append(record, reception)
+            rejection = self.analysis.add(record, reception)
+            if self.history:
+                self.history.add(self.analysis, record, reception, rejection)
+                self.history.publish(self.analysis)
         self._trim_lo_phase(record, reception)
         if record.kind.is_frame:
             self._has_lock = reception.lock is not None
@@ -172,10 +177,11 @@ class RecordingProcedure(BenchProcedure):
             self.report(stage)
 
     def _before_frame(self) -> None:
-        self._hold_bias()
-        if self._has_faded:
-            self._adjust_polarisation()
-        self._find_beat()
+        with self._stopwatch.timing("calibration"):
+            self._hold_bias()
+            if self._has_faded:
+                self._adjust_polarisation()
+            self._find_beat()
 
     def range_and_darks(self, steps: Steps) -> tuple[float, Iterable[Record]]:
         """Set the scope's range, and return it with dark records taken on it."""
@@ -183,11 +189,18 @@ class RecordingProcedure(BenchProcedure):
 
     def calibrate_units(self, steps: Steps) -> None:
         """Take the dark and the shot-noise records, and set V_A."""
+        self._stopwatch = steps.stopwatch
+        self._stopwatch.lap()
+        with self._stopwatch.timing("calibration"):
+            self._calibrate(steps)
+
+    def _calibrate(self, steps: Steps) -> None:
         is_first, self._has_lock = self._tuner is None, False
         self._tuner = self._tuner or LoTuner(steps, self.log)
         if is_first and steps.rig.polarisation:
             self._polarisation = PolarisationKeeper(steps, self._tuner, self.ask_while)
         steps.rig.hold_to({})
+        steps.narrow_transfers(None)
         self.report("Setting the scope's range")
         range_v, darks = self.range_and_darks(steps)
         self.log("range", range_v=range_v)
@@ -215,7 +228,8 @@ class RecordingProcedure(BenchProcedure):
                 steps.intensity_noise = found.intensity_noise, found.intensity_noise_stderr
                 self.log("lo_noise", **vars(found))
         self.report("Shot noise")
-        self.keep_noise(steps.noise())
+        self.keep_noise(shot := steps.noise())
+        steps.narrow_transfers(shot)
         self.log("snapshot", when="measuring", instruments=self.read_instruments())
         steps.rig.hold_to(self.instruments)
 
@@ -253,11 +267,9 @@ class RecordingProcedure(BenchProcedure):
         """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
         self._before_frame()
         self._compose = self._compose or self._composer(steps.alice)
-        record = steps.frame(Kind.CODEWORDS if self.codebooks else Kind.DATA, self._compose)
-        steps.compose_ahead(self._compose)
-        rejection = self.keep(record)
-        self.keep(steps.noise())
-        return rejection
+        return cycle(
+            steps, Kind.CODEWORDS if self.codebooks else Kind.DATA, self._compose, self.keep
+        )
 
     @property
     def needs_pilots(self) -> bool:
@@ -272,6 +284,9 @@ class RecordingProcedure(BenchProcedure):
 
     def close_capture(self, status: str) -> None:
         assert self.capture is not None
+        spent_s = self._stopwatch.spent_s()
+        with contextlib.suppress(RunError):  # the data matter more
+            self.log("wall_time", seconds=spent_s)
         self.capture.close(status, "; ".join([str(self.error or ""), *self.unsafe]).strip("; "))
         if self.capture.has_failed and status != "failed":
             status = "failed"
@@ -280,4 +295,5 @@ class RecordingProcedure(BenchProcedure):
             summarise(self.analysis, self.shows_recent),
             capture=str(self.capture.path),
             status=status,
+            wall_time_s=spent_s,
         )

@@ -1,6 +1,5 @@
 """Keysight Infiniium oscilloscopes (S, 9000, 90000, MXR). InfiniiVision speaks another dialect."""
 
-import numpy as np
 from pymeasure.instruments import Instrument
 
 from instruments.roles import Acquisition
@@ -12,6 +11,7 @@ _PREAMBLE_FIELDS = 24
 class Infiniium(Oscilloscope):
     identity_pattern = r"(KEYSIGHT|AGILENT)[^,]*,\s*((DSO|MSO|DSA)([SVZ]\d|X?9\d{3})|[MUE]XR)"
     error_query = ":SYST:ERR? STR"
+    width_commands = (":WAV:FORM BYTE", ":WAV:FORM WORD")
     greeting = (
         ":SYST:HEAD OFF",
         ":WAV:FORM WORD",
@@ -92,5 +92,5 @@ class Infiniium(Oscilloscope):
             raise self.garbled(f"{self.name}: its preamble is incomplete: {preamble[:3]}") from None
         wanted = self.locate(samples, interval_s, origin_s, scale)
         range_v = self.number(f":CHAN{channel}:RANG?")
-        codes = np.frombuffer(self.ask_block(":WAV:DATA?", 2 * int(samples)), "<i2")
+        codes, scale = self.ask_codes(":WAV:DATA?", int(samples), scale)
         return Acquisition(codes[wanted], scale, offset, self._rate_hz, range_v)

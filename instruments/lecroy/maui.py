@@ -26,6 +26,7 @@ def _horizontal(name: str) -> str:
 
 class MAUI(RoundingScope):
     identity_pattern = r"LECROY,"
+    width_commands = ("CFMT DEF9,BYTE,BIN", "CFMT DEF9,WORD,BIN")
     greeting = ("CHDR OFF", "CFMT DEF9,WORD,BIN", "CORD LO", "WFSU SP,0,NP,0,FP,0,SN,0")
     snapshot_of = ("sample_rate_hz", "samples", "range_v")
     _events = 0
@@ -125,8 +126,9 @@ class MAUI(RoundingScope):
         interval_s, origin_s = struct.unpack_from("<fd", descriptor, 176)
         if not (
             descriptor.startswith(b"WAVEDESC")
-            and struct.unpack_from("<hh", descriptor, 32) == (1, 1)  # words, low byte first
-            and size == 2 * points
+            and struct.unpack_from("<hh", descriptor, 32)
+            == (self._sample_bytes - 1, 1)  # low byte first
+            and size == self._sample_bytes * points
             and 0 <= first <= last < points <= self.longest_record
             and np.isfinite([gain, offset]).all()
         ):
@@ -136,5 +138,5 @@ class MAUI(RoundingScope):
             )
         wanted = self.locate(last + 1 - first, interval_s, origin_s + first / self._rate_hz, gain)
         range_v = _VERTICAL_DIVISIONS * self.number(f"C{channel}:VDIV?")
-        codes = np.frombuffer(self.ask_block(f"C{channel}:WF? DAT1", size), "<i2")
+        codes, gain = self.ask_codes(f"C{channel}:WF? DAT1", points, gain)
         return Acquisition(codes[first:][wanted], gain, -offset, self._rate_hz, range_v)

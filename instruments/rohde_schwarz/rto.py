@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from pymeasure.instruments import Instrument
 
 from instruments.errors import InstrumentError, LinkError
@@ -20,6 +19,7 @@ _ARMING_S = 0.1  # for a firmware that never sets that bit
 
 class RTO(RoundingScope):
     identity_pattern = r"ROHDE\s*&\s*SCHWARZ,\s*RT[OP]"
+    width_commands = ("FORM:DATA INT,8", "FORM:DATA INT,16")
     greeting = ("FORM:DATA INT,16", "FORM:BORD LSBF", "EXP:WAV:INCX OFF", "EXP:WAV:MULT OFF")
     snapshot_of = ("sample_rate_hz", "samples", "range_v")
     _complete = False
@@ -121,6 +121,7 @@ class RTO(RoundingScope):
         interval_s, scale = (stop_s - start_s) / samples, range_v / _CODES_IN_RANGE
         wanted = self.locate(samples, interval_s, start_s, scale)
         is_overloaded = bool(self.number(f"CHAN{channel}:OVER?"))
-        codes = np.frombuffer(self.ask_block(f"CHAN{channel}:DATA?", 2 * int(samples)), "<i2")
+        scale *= 256 ** (2 - self._sample_bytes)
+        codes, scale = self.ask_codes(f"CHAN{channel}:DATA?", int(samples), scale)
         offset_v -= position * range_v / _DIVISIONS
         return Acquisition(codes[wanted], scale, offset_v, self._rate_hz, range_v, is_overloaded)

@@ -1,6 +1,5 @@
 """Tektronix 5 and 6 Series MSO oscilloscopes."""
 
-import numpy as np
 from pymeasure.instruments import Instrument
 
 from instruments.roles import Acquisition
@@ -13,6 +12,7 @@ _STATES = ("ARM", "AUT", "REA", "SAV", "TRI")
 
 class MSO(RoundingScope):
     identity_pattern = r"TEKTRONIX,\s*MSO[56]\d(B|LP)?\s*,"
+    width_commands = ("DAT:WID 1", "DAT:WID 2")
     greeting = ("HEAD 0", "VERB OFF", "DAT:ENC SRI", "DAT:WID 2")
     snapshot_of = ("sample_rate_hz", "samples", "range_v")
 
@@ -101,6 +101,6 @@ class MSO(RoundingScope):
         wanted = self.locate(samples, interval_s, zero_s - zero_point / self._rate_hz, scale)
         range_v = _DIVISIONS * self.number(f"CH{channel}:SCALE?")
         is_overloaded = bool(self.number(f"CH{channel}:CLIP?"))
-        codes = np.frombuffer(self.ask_block("CURV?", 2 * int(samples)), "<i2")
         offset_v = zero_v - zero_code * scale
+        codes, scale = self.ask_codes("CURV?", int(samples), scale)
         return Acquisition(codes[wanted], scale, offset_v, self._rate_hz, range_v, is_overloaded)

@@ -15,10 +15,12 @@ from calibration.modem.randomness import SymbolSource
 from calibration.modem.trace import Trace
 from instruments.detector import watts
 from instruments.errors import InstrumentError, LinkError
+from instruments.scope import Oscilloscope
 from procedures.acquisition.alice import Alice
 from procedures.acquisition.level_guard import LevelGuard
 from procedures.acquisition.modulation import Modulation, set_modulation
 from procedures.acquisition.rig import Rig
+from procedures.acquisition.stopwatch import Stopwatch
 from procedures.bench.layout import loop_periods, record_samples
 from procedures.bench.model import Bench
 from procedures.errors import RunError
@@ -42,6 +44,8 @@ class Steps:
         self.checkpoint: Callable[[], None] = lambda: None
         self._field_scale = math.nan
         self._guard: LevelGuard | None = None
+        self._upload_fault: LinkError | None = None
+        self.stopwatch = Stopwatch()
         self.intensity_noise = math.nan, math.nan  # the LO's and its error, which records carry
         self._started_s, self._began_s = rig.clock(), time.monotonic()
         self._bob = SymbolSource(None if seed is None else seed + 2**64)
@@ -230,7 +234,7 @@ class Steps:
 
         def take() -> tuple[Trace, ...]:
             self.rig.scope.arm(triggered=False)
-            return self._fetch(Kind.PILOT, None).traces
+            return self._recorded(Kind.PILOT, None)().traces
 
         return self.rig.retrying(take)
 
@@ -248,32 +252,87 @@ class Steps:
             self.checkpoint()
             self.rig.check_unchanged()
             self.rig.attenuator.set_shutter(False)
-            self.rig.scope.arm(triggered=False)
-            return self._fetch(kind, None)
+            download = self.begin_noise(kind)
+            with self.stopwatch.timing("download"):
+                return download()
 
         return self.rig.retrying(take)
 
-    def frame(self, kind: Kind, compose: Callable[[], Sent]) -> Record:
-        """After a fault a new frame is composed: a repeat would give an eavesdropper two copies."""
+    def begin_noise(self, kind: Kind = Kind.SHOT) -> Callable[[], Record]:
+        """Record while the shutter is closed, and return what downloads the record."""
+        self.rig.scope.arm(triggered=False)
+        return self._recorded(kind, None)
+
+    def narrow_transfers(self, record: Record | None) -> None:
+        """Transfer single bytes if a noise record on the present range has nothing in the others.
+
+        None goes back to two bytes, as another range may need.
+        """
+        set_bytes = getattr(self.rig.scope, "set_sample_bytes", lambda _: None)
+        if record is None or any((trace.codes & 0xFF).any() for trace in record.traces):
+            set_bytes(2)
+            return
+        set_bytes(1)
+        # On another scale, the scope would be rounding anew.
+        pairs = zip(self.noise().traces, record.traces, strict=True)
+        if not all(
+            math.isclose(a.volts_per_code, b.volts_per_code, rel_tol=1e-4) for a, b in pairs
+        ):
+            set_bytes(2)
+
+    def frame(
+        self, kind: Kind, compose: Callable[[], Sent], played: Callable[[], None] = lambda: None
+    ) -> Record:
+        """After a fault a new frame is composed: a repeat would give an eavesdropper two copies.
+
+        `played` is called once the AWG is free again, before the download.
+        """
 
         def take() -> Record:
-            wait(self._ahead.values())
-            ahead, self._ahead = self._ahead.get(compose), {}
-            sent, field = ahead.result() if ahead else self._compose(compose)
+            with self.stopwatch.timing("upload"):
+                self.finish_upload()
+                ahead, self._ahead = self._ahead.get(compose), {}
+                sent, field = ahead.result() if ahead else self._compose(compose)
             # The bias may have been measured again since the frame was composed.
-            return self._send(kind, replace(sent, image_ratio=self._alice.image_ratio), field)
+            download = self._send(kind, replace(sent, image_ratio=self._alice.image_ratio), field)
+            played()
+            with self.stopwatch.timing("download"):
+                return download()
 
         return self.rig.retrying(take)
 
-    def compose_ahead(self, compose: Callable[[], Sent]) -> None:
+    def compose_ahead(self, compose: Callable[[], Sent], loads: bool = False) -> None:
         """Compose on another thread. The next `frame` sends the result once, or else drops it.
 
         `compose` must be bound to Alice already: through `self.alice` it would wait for itself.
+        With `loads` the frame is uploaded too, and the AWG must be left alone until `finish_upload`.
         """
+
+        def work() -> tuple[Sent, np.ndarray]:
+            sent, field = self._compose(compose)
+            try:
+                with self.rig.retrying.once():
+                    if loads:
+                        self.rig.modulator.load(field)
+            except InstrumentError as error:  # `frame` will load it again
+                self._upload_fault = error if isinstance(error, LinkError) else None
+            return sent, field
+
         wait(self._ahead.values())
         pool = ThreadPoolExecutor(1, "alice")
-        self._ahead = {compose: pool.submit(self._compose, compose)}
+        self._ahead = {compose: pool.submit(work)}
         pool.shutdown(wait=False)
+
+    def finish_upload(self) -> None:
+        with self.stopwatch.timing("upload"):
+            wait(self._ahead.values())
+        if fault := self._upload_fault:
+            self._upload_fault = None
+            self.rig.retrying.note(fault)
+
+    def drop_ahead(self) -> None:
+        wait(self._ahead.values())
+        self._ahead, self._upload_fault = {}, None
 
     def _compose(self, compose: Callable[[], Sent]) -> tuple[Sent, np.ndarray]:
         """Return a fresh frame and its field, in units of the modulator's full scale."""
@@ -282,27 +341,43 @@ class Steps:
         field *= np.float32(1 / self._field_scale)
         return sent, field
 
-    def _send(self, kind: Kind, sent: Sent, field: np.ndarray) -> Record:
+    def _send(self, kind: Kind, sent: Sent, field: np.ndarray) -> Callable[[], Record]:
+        rig = self.rig
         self.checkpoint()
-        self.rig.check_unchanged()
-        self.rig.modulator.load(field)
+        rig.check_unchanged()
+        if rig.modulator.loaded is not field:
+            with self.stopwatch.timing("upload"):
+                rig.modulator.load(field)
+        rig.modulator.loaded = None
         lane = int(self._bob.choice(self.plan.lanes, ()))
-        if self.rig.lo_phase:
-            self.rig.lo_phase.choose(lane)
-        self.rig.attenuator.set_shutter(True)
-        self.rig.scope.arm(triggered=True)
-        self.rig.awg.play(loop=False)
-        record = self._fetch(kind, sent, lane)
+        if rig.lo_phase:
+            rig.lo_phase.choose(lane)
+        rig.attenuator.set_shutter(True)
+        rig.scope.arm(triggered=True)
+        rig.awg.play(loop=False)
+        download = self._recorded(kind, sent, lane)
         if self._guard:
             self._field_scale *= math.sqrt(self._guard.check())
-        return record
+        return download
 
-    def _fetch(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Record:
-        time_s = self.rig.clock() - self._started_s
-        traces = tuple(
-            Trace(**vars(replace(found, sample_rate_hz=self._rate_hz)))
-            for found in self.rig.scope.fetch()
-        )
-        elapsed_s = time.monotonic() - self._began_s
-        samples = traces[0].codes.size
-        return Record(kind, time_s, samples, traces, sent, lane, elapsed_s, *self.intensity_noise)
+    def _recorded(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Callable[[], Record]:
+        """Wait until the scope holds its record, and return what downloads that."""
+        scope, time_s = self.rig.scope, self.rig.clock() - self._started_s
+        if isinstance(scope, Oscilloscope) and type(scope).fetch is Oscilloscope.fetch:
+            scope.wait_for_record()
+            download = scope.download_record
+        else:  # a lab's own driver may only fetch
+            download = scope.fetch().copy
+
+        def record() -> Record:
+            found = (replace(each, sample_rate_hz=self._rate_hz) for each in download())
+            traces, elapsed_s = (
+                tuple(Trace(**vars(f)) for f in found),
+                time.monotonic() - self._began_s,
+            )
+            samples = traces[0].codes.size
+            return Record(
+                kind, time_s, samples, traces, sent, lane, elapsed_s, *self.intensity_noise
+            )
+
+        return record

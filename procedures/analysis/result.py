@@ -254,6 +254,7 @@ class Result:
     secret: bool = False
     link_changed: bool = False
     window_frames: int | None = None  # the latest data frames behind the figures; None for all
+    wall_time_s: dict[str, float] | None = None  # what the run waited for, once it has ended
 
     @property
     def measured(self) -> bool:

@@ -79,6 +79,12 @@ def _with_true_variance(bench: Bench, scale: float, capture: Capture) -> Bench:
     return with_settings(bench, {"transmitter.modulation_variance": variance})
 
 
+def _wall_time(capture: Capture) -> dict[str, float] | None:
+    seconds = capture.last_event("wall_time").get("seconds")
+    is_sound = isinstance(seconds, dict) and all(isinstance(s, float) for s in seconds.values())
+    return seconds if is_sound else None
+
+
 class Replay:
     """Feeds a capture's records to an analysis, in order."""
 
@@ -147,7 +153,11 @@ class Replay:
             )
             warnings += (f"The run {state}; this is the result of its finished records.",)
         return dataclasses.replace(
-            result, capture=str(capture.path), status=capture.status, warnings=warnings
+            result,
+            capture=str(capture.path),
+            status=capture.status,
+            warnings=warnings,
+            wall_time_s=_wall_time(capture),
         )
 
 

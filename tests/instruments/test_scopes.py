@@ -364,3 +364,18 @@ def test_a_status_bit_leads_to_the_errors_cause(driver, replies, cause):
     script = [("WRONG 1", None), ("*ESR?", "32"), *replies]
     with expected_protocol(driver, script) as scope, pytest.raises(InstrumentError, match=cause):
         scope.write("WRONG 1")
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_single_bytes_give_an_8_bit_scopes_volts_also_after_a_new_link(connect, model):
+    scope, *_ = connect(model, {"simulation.adc_bits": 8, "simulation.spur_v": 0.1})
+    scope.configure((1,), RATE_HZ, SAMPLES, None, 0.25)
+    scope.set_range(0.3)
+    (words,) = record(scope)
+    scope.set_sample_bytes(1)
+    for renew in (lambda: None, scope._greet):
+        renew()
+        (found,) = scope.download_record()
+        assert np.array_equal(found.codes, words.codes)
+        assert found.volts_per_code == pytest.approx(words.volts_per_code, rel=1e-6)
+        assert found.offset_v == pytest.approx(words.offset_v, abs=1e-9)

@@ -159,7 +159,7 @@ class RTO(ScopeTwin):
 
     def _format(self, request: Request) -> str:
         form = ",".join(request.parameters).upper()
-        if form not in ("ASC,0", "REAL,32", "INT,16"):
+        if form not in ("ASC,0", "REAL,32", "INT,8", "INT,16"):
             raise ScpiError(-224)
         return form
 
@@ -177,9 +177,11 @@ class RTO(ScopeTwin):
 
     def _data(self, request: Request) -> str | bytes:
         codes, order = self._source(request), "<" if self.get("order") == "LSBF" else ">"
-        if self.get("format") == "INT,16":
+        if self.get("format").startswith("INT"):
             if self.get("times"):
                 raise ScpiError(-221)
+            if self.get("format") == "INT,8":
+                return block((codes >> 8).astype(np.int8).tobytes())
             return block(codes.astype(f"{order}i2").tobytes())
         held = self.held(request.index)
         values = codes * (held.range_v / 65536) + held.centre_v

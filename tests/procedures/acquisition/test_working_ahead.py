@@ -56,7 +56,7 @@ def test_a_frame_composed_ahead_is_dropped(steps, monkeypatch, between):
             monkeypatch.undo()
             raise LinkError("scope: gone")
 
-        monkeypatch.setattr(steps.rig.scope, "fetch", fail_once)
+        monkeypatch.setattr(steps.rig.scope, "download_record", fail_once)
     assert steps.frame(Kind.DATA, compose).sent.symbols is made[1].symbols
     assert not np.array_equal(made[0].symbols, made[1].symbols)
 
