@@ -1,7 +1,7 @@
 """How reading a container format scales, and whether each imports as .npy does.
 
     python -m benchmarks.binary_files scaling [FORMAT ...]
-    python -m benchmarks.binary_files import REFERENCE_FOLDER
+    python -m benchmarks.binary_files import REFERENCE_FOLDER [FORMAT ...]
 
 `scaling` opens two channels and reads them in stretches that overlap, as an import does.
 """
@@ -61,16 +61,17 @@ def write_npy(path: Path, codes: np.ndarray, step_v: float, offset_v: float, _: 
         np.save(file, codes * step_v + offset_v)
 
 
-def imports(folder: Path, reference: Path) -> None:
+def imports(folder: Path, reference: Path, names: list[str]) -> None:
     sys.path.insert(0, str(reference))
     rough_link = importlib.import_module("rough_link")
     frame = Path(export_waveform(load_bench(), folder / "frame", seed=6).files[0])
     records = rough_link.record(frame, rough_link.Link(excess_noise=0.05, range_v=0.12, seed=4))
     step_v = np.diff(np.unique(records["signal"].astype(float))).min()
-    for number, (name, write) in enumerate(({"npy": write_npy} | CONTAINERS).items()):
+    writers = {"npy": write_npy} | CONTAINERS
+    for number, name in enumerate(names or writers):
         files = [[folder / f"{kind}{number}.bin"] for kind in records]
         for (path,), volts in zip(files, records.values(), strict=True):
-            write(path, np.rint(volts / step_v), step_v, 0.0, 2.5e9)
+            writers[name](path, np.rint(volts / step_v), step_v, 0.0, 2.5e9)
         rate_hz = 2.5e9 if name == "npy" else None
         result = import_traces(frame, *files, folder / f"{number}.h5", rate_hz)
         print(f"{name:24} T {result.transmittance:.8f}  xi {result.excess_noise:.8f}", flush=True)
@@ -79,6 +80,6 @@ def imports(folder: Path, reference: Path) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         if sys.argv[1:2] == ["import"]:
-            imports(Path(scratch), Path(sys.argv[2]))
+            imports(Path(scratch), Path(sys.argv[2]), sys.argv[3:])
         else:
             scaling(Path(scratch), sys.argv[2:])
