@@ -74,6 +74,10 @@ def print_tree(tree: dict[str, Any], indent: str = "") -> None:
             say(f"{indent}{key}:")
             rows = [[_cell(cell) for cell in row.values()] for row in value]
             print_table([list(value[0]), *rows], indent + "  ")
+        elif key == "notes":
+            say(f"{indent}notes:")
+            for sentence in value:
+                say(f"{indent}  {sentence}")
         else:
             say(f"{indent}{key}: {_cell(value)}")
 

@@ -38,13 +38,19 @@ def open_capture(path: str | Path) -> "Capture":
     return Capture(Path(path))
 
 
+def _says_capture(attributes: h5py.AttributeManager) -> bool:
+    # labapp's texts have a fixed length. HDF5 can hang on another program's, if they are damaged.
+    is_fixed = "format" in attributes and attributes.get_id("format").dtype.kind == "S"
+    return is_fixed and _text(attributes["format"]) == layout.FORMAT
+
+
 def is_capture(path: Path) -> bool:
     """Return whether a file is a capture, or may be what a crash or damage left of one."""
     if not input_size(path):
         return path.suffix == ".h5"
     try:
         with hdf5.open_shared(path) as file:
-            return "format" in file.attrs and _text(file.attrs["format"]) == layout.FORMAT
+            return _says_capture(file.attrs)
     except hdf5.FAULTS:
         return bool(h5py.is_hdf5(path))
 
@@ -94,7 +100,7 @@ class Capture:
 
     def _load(self) -> None:
         attributes = self._file.attrs
-        if "format" not in attributes or _text(attributes["format"]) != layout.FORMAT:
+        if not _says_capture(attributes):
             raise InputError(
                 f"{self.path} is HDF5, but not a labapp capture. If a scope saved it, use "
                 "`labapp import`."
