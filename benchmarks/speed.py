@@ -1,4 +1,4 @@
-"""Print the table of docs/speed.md. It takes a few minutes, and wants two idle cores.
+"""Print the speed table of docs/measurements.md. It takes ten minutes, and wants two idle cores.
 
 Both sides of each ratio are timed in turn, round after round, and the median ratio counts.
 """
@@ -13,7 +13,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+from first_run import first_run_ratio
 from scipy import fft
+from throttled import frame_over_transfers
 
 from calibration import detect_codewords
 from calibration.estimation.moments import Spans
@@ -90,9 +92,9 @@ def receiver(long):
         yardstick(every.samples),
         lambda: list(in_order(operator.call, [half, half], 2)),
     )
-    row("Receiver in memory, over the yardstick", two / unit, "", "at most", 0.8)
+    row("Receiver in memory, over the yardstick", two / unit, "", "at most", 0.5)
     alone, frames_unit = timed(frames, yardstick(frames.samples), rounds=7)
-    row("The same for frames without noise records", alone / frames_unit, "", "at most", 0.8)
+    row("The same for frames without noise records", alone / frames_unit, "", "at most", 0.65)
     row("Two threads against one", one / two, "", "at least", 1.7)
     return np.median([every.samples / unit, every.samples / two, unit / halves], axis=1)
 
@@ -106,13 +108,13 @@ def reprocessing(short, long):
     few, many, unit = timed(
         command("reprocess", short), command("reprocess", long), yardstick(extra), rounds=7
     )
-    row("`reprocess` per extra sample, over the yardstick", (many - few) / unit, "", "at most", 1.6)
+    row("`reprocess` per extra sample, over the yardstick", (many - few) / unit, "", "at most", 0.9)
     for name, path in (
         ("Peak memory of `reprocess`", short),
         ("The same with ten times the frames", long),
     ):
         peak_kb = subprocess.check_output([sys.executable, "-c", PEAK, *LABAPP, "reprocess", path])
-        row(name, int(peak_kb) * 1.024e-3, " MB", "at most", 400)
+        row(name, int(peak_kb) * 1.024e-3, " MB", "at most", 280)
 
 
 def normal(*shape):
@@ -134,7 +136,7 @@ def detection():
     assert np.mean(ours() != blas()) < 1e-4
     # The pause lets the BLAS threads stop spinning.
     plain, _, fast = timed(blas, lambda: time.sleep(0.2), ours)
-    row("`detect_codewords` against BLAS and argmax", plain / fast, "", "at least", 4)
+    row("`detect_codewords` against BLAS and argmax", plain / fast, "", "at least", 5)
 
 
 def estimation():
@@ -207,6 +209,8 @@ def main():
             command("run", "-o", short), command("run", "--frames", "80", "-o", long), rounds=1
         )
         print("| Measure | Measured | Target |\n|---|---|---|")
+        throttled, _ = frame_over_transfers()
+        row("A frame behind throttled links, over its transfers", throttled, "", "at most", 0.75)
         unit_hz, receiver_hz, unit_scaling = receiver(long)
         reprocessing(short, long)
         detection()
@@ -220,6 +224,7 @@ def main():
             4,
         )
         start_up()
+    row("The first run's extra time, against 87cf321's", first_run_ratio(), "", "at most", 0.6)
     print(f"\nYardstick {unit_hz / 1e6:.0f} MS/s, receiver {receiver_hz / 1e6:.0f} MS/s.")
     print(f"The yardstick's own gain from two threads: {unit_scaling:.2f}.")
     print("Fused multiply-adds in the demodulator: {} packed, {} scalar.".format(*vector_share()))
