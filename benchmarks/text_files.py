@@ -85,7 +85,8 @@ def link(folder: Path, _: int) -> bool:
         for warning in result.warnings:
             if warning.startswith(("signal", "dark")):
                 print(f"    {warning}")
-    return bool(np.ptp(results, axis=0).max() < 1e-5)
+    # The last digit written can move a level by one step when a trace is stored in 16 bits.
+    return bool(np.ptp(results, axis=0).max() < 5e-4)
 
 
 def main() -> None:

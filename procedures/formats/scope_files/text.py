@@ -31,6 +31,7 @@ def read(path: Path) -> Recording:
         _check_axis(header)
         rows = Rows(path, layout)
         notes = [*layout.notes, *rows.notes, *_on_words(layout)]
+        notes += [f"Column {name!r} is empty and was left out." for name in header.unfilled]
     except (csv.Error, UnicodeError) as error:
         raise FormatError(f"it is not a table of text ({error}); save it as CSV") from error
     with np.errstate(all="ignore"):
@@ -73,10 +74,9 @@ def read(path: Path) -> Recording:
 
 
 def _check_axis(header: Header) -> None:
-    first = next((c for c in header.columns if c.role != "index" and c.name), header.columns[0])
     unit = header.time_unit()
-    is_timed = any(c.unit and c.unit.base == "s" for c in header.columns)
-    in_hertz = header.columns[0].is_frequency or (first.is_frequency and not is_timed)
+    is_timed = any(column.role == "time" for column in header.columns)
+    in_hertz = any(column.is_frequency for column in header.columns[: 1 if is_timed else None])
     if in_hertz or (unit and unit.base == "Hz"):
         raise FormatError(_SPECTRUM)
 

@@ -107,6 +107,11 @@ def _rounding(rows: Store, column: int, start: int, stop: int) -> float:
 
 def even_step(rows: Store, column: int, length: int, is_stated: bool) -> tuple[float, float]:
     """Return step = (last - first) / (length - 1), and the most that rounding may have moved it."""
+    for _, block in rows.blocks(0, rows.count):
+        if (lines := block[~np.isfinite(block[:, column]), -1]).size:
+            raise FormatError(
+                f"line {lines[0]:.0f} has NaN or infinity for its time or index; mend it"
+            )
     step = error = 0.0
     for start in range(0, rows.count, length):
         stop = start + length

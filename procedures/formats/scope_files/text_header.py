@@ -87,10 +87,11 @@ class Header:
         self._marked: set[str] = set()
         for line, key, values in self._pairs():
             for mark, pattern in _marks(key).items():
-                if any(re.fullmatch(pattern, value.lower()) for value in values or [""]):
+                if any(re.fullmatch(pattern, value.lower()) for value in (key, *values)):
                     self._marked.add(mark)
             if kind := _kind(key):
                 self._settings.setdefault(kind, []).append((line, key, values))
+        self.unfilled: list[str] = []  # channels that are named and have no numbers
         self.columns = self._columns()
 
     def _pairs(self) -> Iterator[tuple[int, str, list[str]]]:
@@ -244,6 +245,9 @@ class Header:
             is_setting = self._is_setting(cells)
             # Further up, only the name of the time tells a header from a title.
             if not is_setting and (is_timed or (is_full and (bool(rows) or not passed))):
+                if not rows:
+                    strays = (cells[c] for c in layout.strays(cells) if c > layout.columns[0])
+                    self.unfilled = [x for x in strays if parse_label(x).role == "channel"]
                 rows.append(picked)
             elif rows:
                 break

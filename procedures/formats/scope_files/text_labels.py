@@ -1,11 +1,12 @@
 """The words above a column: its name, its unit, and whether it is an axis."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 _MAX_LABEL = 200
-_PREFIXES = {"": 1, "p": 1e-12, "n": 1e-9, "u": 1e-6, "\u00b5": 1e-6, "\u03bc": 1e-6, "m": 1e-3}
-_PREFIXES |= {"k": 1e3, "g": 1e9, "\u00e2\u00b5": 1e-6}  # the last is a micro sign decoded twice
+_PREFIXES = {"": 1, "p": 1e-12, "n": 1e-9, "u": 1e-6, "\u03bc": 1e-6, "m": 1e-3}
+_PREFIXES |= {"k": 1e3, "g": 1e9, "\u00e2\u03bc": 1e-6}  # the last is a micro sign decoded twice
 _PREFIXES |= {"pico": 1e-12, "nano": 1e-9, "micro": 1e-6, "milli": 1e-3}
 _BASES = {
     "s": r"s|secs?|seconds?|sekunden?",
@@ -19,10 +20,12 @@ _TIME = re.compile(
     r"|aika|\u0432\u0440\u0435\u043c\u044f|\u65f6\u95f4|\u6642\u9593)([\W_].*)?"
 )
 _FREQUENCY = re.compile(r"(\w+[ _])?(fr[e\u00e9]q(uen(cy|cies|ce|z))?|frecuencia)([\W_].*)?")
-_CODES = re.compile(r"(adc.?)?(codes?|counts?|units?)|adc|adu|lsbs?|raw", re.IGNORECASE)
+_CODES = re.compile(r"(adc.?)?(codes?|counts?)|adc(.units)?|adu|lsbs?|raw", re.IGNORECASE)
 _UNIT_WORD = re.compile(r"(?<=[(\[]) *units? *[:=] *", re.IGNORECASE)
 _OTHER_UNIT = re.compile(r"db\w*|codes?|counts?|a\.u\.|\D{1,3}", re.IGNORECASE)
-_INDEX = re.compile(r"index|idx|sequence|(sample|point|row)s?[ _]?(no\.?|number|index|#)|unnamed.*")
+_INDEX = re.compile(
+    r"#|index|idx|sequence|(sample|point|row)s?[ _]?(no\.?|number|index|#)|unnamed.*"
+)
 _CHANNEL = re.compile(r"(ch|c|chan|channel|kanal|in|math)[ _]?(\d+|[a-h]\b).*|ampl.*|volt.*|[iqvy]")
 
 
@@ -65,15 +68,14 @@ def plain_units(labels: str) -> str:
 
 def stated_unit(text: str) -> Unit:
     """Read what is known to be a unit. One that is not understood keeps its words."""
-    is_codes = _CODES.fullmatch(text) and not text.lower().startswith("unit")
-    return parse_unit(text) or Unit("code" if is_codes else text[:_MAX_LABEL])
+    return parse_unit(text) or Unit("code" if _CODES.fullmatch(text) else text[:_MAX_LABEL])
 
 
 def parse_unit(text: str) -> Unit | None:
     """Read a unit in any letter case: m is mega before a rate, and milli before all else."""
-    text = text.strip("()[] ").lower()
+    text = unicodedata.normalize("NFKC", text).strip("()[] ").rstrip(".").lower()
     for base, spellings in _BASES.items():
-        match = re.fullmatch(rf"(.*?)(?:{spellings})", text)
+        match = re.fullmatch(rf"(.*?) ?(?:{spellings})", text)
         if match and match[1] in _PREFIXES:
             return Unit(base, 1e6 if (base, match[1]) == ("Hz", "m") else _PREFIXES[match[1]])
     return Unit("s", 60) if text == "min" else None

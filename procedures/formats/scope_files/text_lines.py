@@ -14,6 +14,7 @@ SPACES = " "
 DIGITS = r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"{DIGITS}|[+-]?(?:nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _TYPOGRAPHY = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u221e": "inf", "\ufeff": ""}
+_TYPOGRAPHY |= {chr(code + 0xFEE0): chr(code) for code in b"()[]:"}  # as East Asian keyboards type
 _PADDING = re.compile(r"(?<=[a-zA-Z)\]])(?<![\d.][eE])\0+")
 _WORD = re.compile(r'"[^"]*"|\S+')
 

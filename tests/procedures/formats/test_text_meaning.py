@@ -23,7 +23,7 @@ def table(row):
 @pytest.fixture
 def read(tmp_path):
     def reading(content):
-        (path := tmp_path / "trace.txt").write_text(content)
+        (path := tmp_path / "trace.txt").write_text(content, "utf-8")
         return open_recording(path)
 
     return reading
@@ -54,6 +54,8 @@ READ = {
     "one maximum": ("t (s),LO max\n" + ONE, "LO max:", None),
     "I and Q": ("t (s),I (V),Q (V)\n" + TWO, "I/Q:V", "I and Q"),
     "real and imaginary": ("x_re,x_im\n" + table("{v},{w}"), "x:", "I and Q"),
+    "empty column": ("t (s),a,CH2\n" + table("{t},{v},"), "a:", "'CH2' is empty"),
+    "wide brackets": ("t\uff08s\uff09,a\uff08V\uff09\n" + ONE, "a:V", None),
     "words": ("t (s),a,state\n" + table("{t},{v},ok"), "a:", "Column 3 holds text"),
     "edge rows": ("t (s),a\n" + ONE + "1,\n2,\n", "a:", "below the table: 2, from line 42"),
     "cut": ("t (s),a\n" + table("{t},{v:.4f}") + "6.4e-5,0.1", "a:", "Line 42"),
@@ -84,6 +86,9 @@ REFUSED = [
     ("spectrum", "Freq.,a\n" + ONE),
     ("spectrum", "#,Frequency,a\n" + table("{i},{t},{v}")),
     ("spectrum", "Frequency Balanced Blocked\n" + TWO.replace(",", " ")),
+    ("spectrum", "a,Frequency\n" + table("{v},{t}")),
+    ("line 2 has NaN", "t,a\nnan,1.5\n" + ONE),
+    ("only one whole row", "t,a\n0.5,1.5\n"),
     ("spectrum", "x,a (dBm)\n" + ONE),
     ("spectrum", "RBW,1 kHz\n" + table("{i}000,{v}")),
     ("spectrum", LVM.replace("\tTime", "\tFrequency")),

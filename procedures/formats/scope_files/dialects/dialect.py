@@ -14,7 +14,7 @@ class Dialect:
     # For "interval", "rate", "length", "segments", "names", "units" or "time unit": the keys.
     keys: Mapping[str, str] = field(default_factory=dict)
     # The key and value that mark the table as "envelope", "interleaved" (I and Q), "polar",
-    # "logic", "spectrum" or "codes", or its times as "seconds".
+    # "logic", "spectrum" or "codes", or its times as "seconds". A key may be its own value.
     marks: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     # For "envelope", "minimum", "maximum", "line" (of logic) or "bus": the columns' names.
     columns: Mapping[str, str] = field(default_factory=dict)

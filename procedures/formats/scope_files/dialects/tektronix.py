@@ -5,7 +5,7 @@ from procedures.formats.scope_files.dialects.dialect import Dialect
 DIALECT = Dialect(
     keys={"segments": r"fastframecount"},
     marks={
-        "envelope": (r"ptfmt|pointformat", r"env.*"),
+        "envelope": (r"ptfmt|pointformat|env", r"env.*"),
         # Such a file still calls itself ANALOG.
         "interleaved": (r"iq(centerfrequency|fftlength|rbw|span|windowtype|samplerate)", r".*"),
         "logic": (r"waveformtype", r"digital"),
