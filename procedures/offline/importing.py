@@ -137,7 +137,7 @@ def import_traces(
 
     `power_w` are the powers into the channel with each of its power waveforms looped. What was
     assumed about a file is among the result's warnings. `tell` gets what is only a condition:
-    that files which all lack a unit share one scale.
+    that files without a unit share the others' scale.
     """
     check_new(output)
     if sample_rate_hz is not None and not 1e6 <= sample_rate_hz <= 1e12:

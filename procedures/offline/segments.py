@@ -153,14 +153,13 @@ def open_segments(
 
 
 def remarks_on(segments: Sequence[Segment]) -> list[Remark]:
-    """Return the files' notes, each once, and a warning if only some state their unit."""
+    """Return the files' notes, each once."""
     sources = [source for segment in segments if not segment.index for source in segment.sources]
     files: dict[str, dict[Path, None]] = {}
     for source in sources:
         for note in source.notes:
             files.setdefault(note, {})[source.path] = None
-    remarks = [Remark(tuple(paths), note) for note, paths in files.items()]
-    return remarks + unit_remarks(segments)
+    return [Remark(tuple(paths), note) for note, paths in files.items()]
 
 
 def unit_remarks(segments: Sequence[Segment]) -> list[Remark]:
@@ -178,6 +177,8 @@ def unit_remarks(segments: Sequence[Segment]) -> list[Remark]:
 
 def shared_scale(segments: Sequence[Segment]) -> str | None:
     """Return the condition under which bare numbers can be compared. Codes have their own."""
+    if mixed := unit_remarks(segments):
+        return str(mixed[0])
     sources = (source for segment in segments if not segment.index for source in segment.sources)
     if any(source.channel.unit or source.is_codes for source in sources):
         return None

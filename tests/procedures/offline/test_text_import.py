@@ -35,17 +35,18 @@ def test_rows_in_reverse_order_give_the_same_result_and_say_so(cli, tmp_path, re
     clean = json.loads(bare.out)
     signal = text_writers.falling(tmp_path / "signal", traces["signal"][None, ::-1], 1 / RATE_HZ)
     shot, dark = [tmp_path / "shot.npy"], [tmp_path / "dark.npy"]
-    result = import_traces(frame, signal, shot, dark, tmp_path / "text.h5")
+    told = []
+    result = import_traces(frame, signal, shot, dark, tmp_path / "text.h5", tell=told.append)
     assert result.transmittance == pytest.approx(clean["transmittance"], rel=1e-4)
     assert result.excess_noise == pytest.approx(clean["excess_noise"], abs=1e-3)
-    backwards, unit, order, *others = result.warnings
+    (backwards, order, *others), (unit,) = result.warnings, told
     assert backwards.startswith("signal.csv: Its time runs backwards")
     assert unit.startswith("dark.npy, shot.npy: No unit")
     assert order.endswith("from its last row to its first.")
     assert len(others) == len(clean["warnings"])
     with open_capture(tmp_path / "text.h5") as capture:
         logged = [event["message"] for event in capture.events() if event["event"] == "note"]
-    assert logged == [text.partition(": ")[2] for text in (backwards, unit, order)]
+    assert logged == [*(text.partition(": ")[2] for text in (backwards, order)), unit]
 
 
 @pytest.mark.parametrize(("name", "words"), [("signal", "first row to"), ("shot", "in neither")])
