@@ -19,6 +19,7 @@ from procedures.capture.writer import CaptureWriter, capture_bytes, check_space
 from procedures.errors import InputError
 from procedures.formats.files import check_new
 from procedures.offline.beat_finding import centred_on_the_beat
+from procedures.offline.compiling import compiling_estimators
 from procedures.offline.power_waveforms import response_of
 from procedures.offline.reprocessing import ANALYSIS_SETTINGS, check_changeable
 from procedures.offline.row_order import in_true_order
@@ -120,6 +121,7 @@ def _with_settings(
     return dataclasses.replace(waveform, bench=bench, sent=sent)
 
 
+@compiling_estimators()
 def import_traces(
     waveform: Path,
     signal: Sequence[Path],
@@ -169,9 +171,9 @@ def import_traces(
     analysis, capture = Analysis(setup), CaptureWriter(output, setup)
     try:
         for remark in remarks:
-            capture.log("note", files=[path.name for path in remark.paths], message=remark.text)
+            capture.log("note", message=str(remark), is_warning=True)
         if condition:
-            capture.log("note", files=[], message=condition)
+            capture.log("note", message=condition, is_warning=False)
             tell(condition)
         for segment in segments:
             sent = frame.sent if segment.kind is Kind.DATA else None

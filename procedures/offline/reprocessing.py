@@ -17,6 +17,7 @@ from procedures.bench.loading import Overrides, all_keys, load_bench, parse_sett
 from procedures.bench.model import Bench
 from procedures.capture.reader import Capture, DamagedRecord, open_capture
 from procedures.errors import InputError
+from procedures.offline.compiling import compiling_estimators
 from procedures.records import Kind, Reception, Record
 from procedures.threads import in_order
 
@@ -77,6 +78,14 @@ def _with_true_variance(bench: Bench, scale: float, capture: Capture) -> Bench:
         )
     variance = bench.transmitter.modulation_variance * scale
     return with_settings(bench, {"transmitter.modulation_variance": variance})
+
+
+def _file_warnings(capture: Capture) -> list[str]:
+    """Return what an import assumed about its files."""
+    events = capture.events() if capture.setup.origin == "import" else []
+    return [
+        str(e.get("message")) for e in events if e.get("event") == "note" and e.get("is_warning")
+    ]
 
 
 def _wall_time(capture: Capture) -> dict[str, float] | None:
@@ -146,7 +155,7 @@ class Replay:
 
     def result(self) -> Result:
         capture, result = self.capture, summarise(self.analysis)
-        warnings = result.warnings
+        warnings = (*_file_warnings(capture), *result.warnings)
         if capture.status != "finished":
             state = (
                 "is still running or was cut off" if capture.status == "running" else capture.status
@@ -161,6 +170,7 @@ class Replay:
         )
 
 
+@compiling_estimators()
 def reprocess(
     path: str | Path,
     settings: Overrides = (),

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from procedures import InputError, open_capture
+from procedures import InputError, open_capture, reprocess
 from procedures.offline.importing import import_traces
 from procedures.offline.row_order import in_true_order
 from procedures.offline.segments import open_segments, remarks_on, shared_scale
@@ -46,7 +46,8 @@ def test_rows_in_reverse_order_give_the_same_result_and_say_so(cli, tmp_path, re
     assert len(others) == len(clean["warnings"])
     with open_capture(tmp_path / "text.h5") as capture:
         logged = [event["message"] for event in capture.events() if event["event"] == "note"]
-    assert logged == [*(text.partition(": ")[2] for text in (backwards, order)), unit]
+    assert logged == [backwards, order, unit]
+    assert reprocess(tmp_path / "text.h5").warnings == result.warnings
 
 
 @pytest.mark.parametrize(("name", "words"), [("signal", "first row to"), ("shot", "in neither")])
