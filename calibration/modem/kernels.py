@@ -15,11 +15,15 @@ import numpy as np
 from calibration.jit import brief, inner, kernel
 from calibration.lanes import (
     LANES,
+    WIDTH,
     Lanes,
     gather_codes,
+    item,
     load,
+    load_part,
+    phasor,
     prefetch,
-    rint,
+    reverse,
     scatter,
     splat,
     store,
@@ -27,6 +31,8 @@ from calibration.lanes import (
 
 _POINT = 2 * LANES
 _GATHERED = 2 * LANES  # codes of each row at a time: one cache line
+_BLOCK = LANES * LANES
+_AHEAD = 24  # rows of a table that are fetched before their turn
 _STAGGER = 11  # points between buffers, which would otherwise share their lines of the cache
 _TILE_SAMPLES = 256  # transposed at a time, so that they stay in the first-level cache
 
@@ -54,11 +60,13 @@ class Work(NamedTuple):
     first: np.ndarray
     second: np.ndarray
     third: np.ndarray
+    order: np.ndarray  # the point at which the FFT leaves each bin
+    late: np.ndarray  # float32: for each column, cos and sin of what its rounded time lacks
 
 
 def workspace(taps: int, points: int) -> Work:
     """Return this thread's room."""
-    return _workspace(threading.get_ident(), taps, points)
+    return _workspace(threading.get_ident(), int(taps), int(points))
 
 
 @functools.lru_cache(maxsize=32)
@@ -68,9 +76,21 @@ def _workspace(_thread: int, taps: int, points: int) -> Work:
     # A vector that straddles two cache lines loads half as fast.
     memory = memory[-memory.ctypes.data % 64 // 4 :]
     first, second, third = memory[tile : tile + 3 * size].reshape(3, size)
+    places, late = np.empty(2 * LANES, np.int64), np.empty(2 * points, np.float32)
     return Work(
-        memory[:tile], np.empty(2 * LANES, np.int64), np.zeros((3, LANES)), first, second, third
+        memory[:tile], places, np.zeros((3, LANES)), first, second, third, _order(points), late
     )
+
+
+def _order(size: int) -> np.ndarray:
+    """Return the digits of each bin reversed, in the radices that `_fft` takes."""
+    if size == 1:
+        return np.zeros(1, np.int64)
+    odd = size // (size & -size)
+    radix = next(
+        (n for n in range(3, odd + 1, 2) if odd % n == 0), 4 if size.bit_length() % 2 else 2
+    )
+    return np.add.outer(_order(size // radix), size // radix * np.arange(radix)).ravel()
 
 
 @brief
@@ -78,28 +98,16 @@ def bandpass(lowpass: np.ndarray, carrier: float, scale: float) -> np.ndarray:
     """Return scale lowpass exp(-j carrier tap_times), as `Mixing.taps`."""
     rows, length = lowpass.shape
     taps, by_tap = np.empty((rows, 2 * length), np.float32), np.empty(length, np.complex128)
+    turn, step = cmath.rect(1.0, -carrier * (1 - length // 2)), cmath.rect(1.0, -carrier)
     for tap in range(length):
-        by_tap[tap] = cmath.rect(1.0, -carrier * (tap + 1 - length // 2))
+        by_tap[tap], turn = turn, turn * step
     for row in range(rows):
         by_row = cmath.rect(scale, carrier * row / (rows - 1))
         for tap in range(length):
-            value = lowpass[row, tap] * by_row * by_tap[tap]
-            taps[row, 2 * tap], taps[row, 2 * tap + 1] = value.real, value.imag
+            value = by_row * by_tap[tap]
+            taps[row, 2 * tap] = lowpass[row, tap] * value.real
+            taps[row, 2 * tap + 1] = lowpass[row, tap] * value.imag
     return taps
-
-
-@inner
-def _phasor(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """Return cos and sin of 2 pi turns, from the series of the half angle."""
-    half = (turns - rint(turns)) * np.pi
-    square = half * half
-    sine = 1 / 362880 - square * (1 / 39916800)
-    sine = 1 / 120 - square * (1 / 5040 - square * sine)
-    sine = half * (1 - square * (1 / 6 - square * sine))
-    cosine = 1 / 40320 - square * (1 / 3628800 - square * (1 / 479001600))
-    cosine = 1 / 24 - square * (1 / 720 - square * cosine)
-    cosine = 1 - square * (1 / 2 - square * cosine)
-    return cosine * cosine - sine * sine, 2 * sine * cosine
 
 
 @inner
@@ -148,18 +156,31 @@ def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
             end += _GATHERED
 
         at = (base - begin) * LANES
-        taps = job.taps[int((position - base) * fractions + 0.5)]
+        taps, tap = job.taps, int((position - base) * fractions + 0.5) * 2 * length
         # Four sums at once hide the latency of each.
         real = imag = odd_real = odd_imag = splat(0)
-        for pair in range(length // 2):
+        for _ in range(length // 2):
             even, odd = load(samples, at), load(samples, at + LANES)
-            real = real + even * taps[4 * pair]
-            imag = imag + even * taps[4 * pair + 1]
-            odd_real = odd_real + odd * taps[4 * pair + 2]
-            odd_imag = odd_imag + odd * taps[4 * pair + 3]
-            at += _POINT
+            real = real + even * item(taps, tap)
+            imag = imag + even * item(taps, tap + 1)
+            odd_real = odd_real + odd * item(taps, tap + 2)
+            odd_imag = odd_imag + odd * item(taps, tap + 3)
+            at, tap = at + _POINT, tap + 4
         store(out, column * _POINT, real + odd_real)
         store(out, column * _POINT + LANES, imag + odd_imag)
+
+
+@inner
+def _lateness(job: Mixing, late: np.ndarray) -> None:
+    """The table of taps rounds the time; at the carrier's frequency that would matter."""
+    fractions = job.taps.shape[0] - 1
+    for column in range(job.points):
+        fraction = column * job.step - int(column * job.step)
+        turns = job.carrier_turns * (fraction - int(fraction * fractions + 0.5) / fractions)
+        late[2 * column], late[2 * column + 1] = (
+            np.cos(2 * np.pi * turns),
+            np.sin(2 * np.pi * turns),
+        )
 
 
 @inner
@@ -167,7 +188,7 @@ def _derotate(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
     """Take out the tracked phase. It is read at knots in double precision, and joined by lines."""
     samples, knots = work.tile, work.knots
     nodes, now, following = knots[0], knots[1], knots[2]
-    phase, fractions, last = job.phase, job.taps.shape[0] - 1, job.phase.size - 2
+    phase, last = job.phase, job.phase.size - 2
     stride = int(min(max(job.straight / job.step, 1), 16))
     for lane in range(LANES):
         nodes[lane] = (job.starts[min(row + lane, job.starts.size - 1)] - job.origin) / job.hop
@@ -183,96 +204,104 @@ def _derotate(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
             samples[lane] = now[lane] - np.rint(now[lane])
             samples[LANES + lane] = slope - np.rint(slope)
             now[lane] = following[lane]
-        turns, slopes = load(samples, 0), load(samples, LANES)
-        for column in range(max(knot, 0), min(knot + stride, job.points)):
-            # The table of taps rounds the time; at the carrier's frequency that would matter.
-            fraction = column * job.step - int(column * job.step)
-            late = job.carrier_turns * (fraction - int(fraction * fractions + 0.5) / fractions)
-            cosine, sine = _phasor(turns + slopes * (column - knot) + late)
-            real, imag = load(out, column * _POINT), load(out, column * _POINT + LANES)
-            _put(out, column, real, imag, cosine, sine)
+        for lane in range(0, LANES, WIDTH):
+            cosine, sine = phasor(load_part(samples, lane))
+            step_c, step_s = phasor(load_part(samples, LANES + lane))
+            for column in range(max(knot, 0), min(knot + stride, job.points)):
+                at, c, s = (
+                    column * _POINT + lane,
+                    item(work.late, 2 * column),
+                    item(work.late, 2 * column + 1),
+                )
+                real, imag = _get(out, at)
+                _put(out, at, real * c - imag * s, real * s + imag * c, cosine, sine)
+                cosine, sine = cosine * step_c - sine * step_s, cosine * step_s + sine * step_c
 
 
 @inner
-def _get(buffer: np.ndarray, point: int) -> tuple[Lanes, Lanes]:
-    return load(buffer, point * _POINT), load(buffer, point * _POINT + LANES)
+def _get(buffer: np.ndarray, at: int) -> tuple[Lanes, Lanes]:
+    return load_part(buffer, at), load_part(buffer, at + LANES)
 
 
 @inner
-def _put(buffer: np.ndarray, point: int, real: Lanes, imag: Lanes, c: Lanes, s: Lanes) -> None:
+def _set(buffer: np.ndarray, at: int, real: Lanes, imag: Lanes) -> None:
+    store(buffer, at, real)
+    store(buffer, at + LANES, imag)
+
+
+@inner
+def _put(buffer: np.ndarray, at: int, real: Lanes, imag: Lanes, c: Lanes, s: Lanes) -> None:
     """Store (real + j imag) (c + j s)."""
-    store(buffer, point * _POINT, real * c - imag * s)
-    store(buffer, point * _POINT + LANES, real * s + imag * c)
+    store(buffer, at, real * c - imag * s)
+    store(buffer, at + LANES, real * s + imag * c)
 
 
 @inner
-def _fft(work: Work, roots: np.ndarray) -> bool:
-    """Run Stockham's FFT on the first buffer; return whether the result is in the second."""
-    source, target, swapped = work.first, work.second, False
-    size, stride = roots.size, 1
-    while stride < size:
-        length, radix = size // stride, 4
-        if length % 4:
-            radix = 2
-            while length % radix:
-                radix += 1
-        part = size // radix
-        for p in range(length // radix):
-            first, out = stride * p, stride * radix * p
-            if radix == 2:
-                c, s = splat(roots[first].real), splat(roots[first].imag)
-                for q in range(stride):
-                    (ar, ai), (br, bi) = _get(source, first + q), _get(source, first + q + part)
-                    store(target, (out + q) * _POINT, ar + br)
-                    store(target, (out + q) * _POINT + LANES, ai + bi)
-                    _put(target, out + q + stride, ar - br, ai - bi, c, s)
-                continue
-            if radix != 4:
-                for j in range(radix):
-                    w = roots[j * first]
-                    for q in range(stride):
-                        real, imag = _get(source, first + q)
-                        for k in range(1, radix):
-                            (x, y), r = (
-                                _get(source, first + q + k * part),
-                                roots[j * k % radix * part],
-                            )
-                            real, imag = (
-                                real + x * r.real - y * r.imag,
-                                imag + x * r.imag + y * r.real,
-                            )
-                        _put(target, out + j * stride + q, real, imag, splat(w.real), splat(w.imag))
-                continue
-            u, v, w = roots[first], roots[2 * first], roots[3 * first]
-            for q in range(stride):
-                (ar, ai), (br, bi) = _get(source, first + q), _get(source, first + q + part)
-                cr, ci = _get(source, first + q + 2 * part)
-                dr, di = _get(source, first + q + 3 * part)
-                sum_r, sum_i, odd_r, odd_i = ar + cr, ai + ci, br + dr, bi + di
-                gap_r, gap_i, turned_r, turned_i = ar - cr, ai - ci, bi - di, dr - br
-                store(target, (out + q) * _POINT, sum_r + odd_r)
-                store(target, (out + q) * _POINT + LANES, sum_i + odd_i)
-                _put(
-                    target,
-                    out + q + stride,
-                    gap_r + turned_r,
-                    gap_i + turned_i,
-                    splat(u.real),
-                    splat(u.imag),
+def _any_pass(work: Work, roots: np.ndarray, length: int, radix: int) -> None:
+    """Split each FFT of `length` points in `radix` shorter ones."""
+    data, held, size, part = work.first, work.second, roots.size, length // radix
+    for first in range(0, size, length):
+        for p in range(part):
+            at = (first + p) * _POINT
+            for k in range(radix):
+                for half in range(0, _POINT, LANES):
+                    store(held, k * _POINT + half, load(data, at + k * part * _POINT + half))
+            for j in range(radix):
+                w = item(roots, j * p * (size // length))
+                for lane in range(0, LANES, WIDTH):
+                    (real, imag), turn = _get(held, lane), 0
+                    for k in range(1, radix):
+                        turn += j if turn + j < radix else j - radix
+                        (x, y), r = (
+                            _get(held, k * _POINT + lane),
+                            item(roots, turn * (size // radix)),
+                        )
+                        real, imag = real + x * r.real - y * r.imag, imag + x * r.imag + y * r.real
+                    _put(data, at + j * part * _POINT + lane, real, imag, w.real, w.imag)
+
+
+@inner
+def _fft(work: Work, roots: np.ndarray) -> None:
+    """Transform the first buffer in place, so that it stays in the cache. See `Work.order`."""
+    data, size = work.first, roots.size
+    length = size
+    while length & (length - 1):
+        radix = 3
+        while length % radix:
+            radix += 2
+        _any_pass(work, roots, length, radix)
+        length //= radix
+    if length & 0x2AAAAAAA:  # no power of four
+        gap, skip = length // 2 * _POINT, size // length
+        for first in range(0, size, length):
+            for p in range(length // 2):
+                w = item(roots, p * skip)
+                for lane in range(0, LANES, WIDTH):
+                    at = (first + p) * _POINT + lane
+                    (ar, ai), (br, bi) = _get(data, at), _get(data, at + gap)
+                    _set(data, at, ar + br, ai + bi)
+                    _put(data, at + gap, ar - br, ai - bi, w.real, w.imag)
+        length //= 2
+    while length > 1:
+        gap, skip = length // 4 * _POINT, size // length
+        for first in range(0, size, length):
+            for p in range(length // 4):
+                u, v, w = (
+                    item(roots, p * skip),
+                    item(roots, 2 * p * skip),
+                    item(roots, 3 * p * skip),
                 )
-                _put(
-                    target,
-                    out + q + 2 * stride,
-                    sum_r - odd_r,
-                    sum_i - odd_i,
-                    splat(v.real),
-                    splat(v.imag),
-                )
-                _put(
-                    target, out + q + 3 * stride, gap_r - turned_r, gap_i - turned_i, w.real, w.imag
-                )
-        source, target, stride, swapped = target, source, stride * radix, not swapped
-    return swapped
+                for lane in range(0, LANES, WIDTH):
+                    at = (first + p) * _POINT + lane
+                    (ar, ai), (cr, ci) = _get(data, at), _get(data, at + 2 * gap)
+                    (br, bi), (dr, di) = _get(data, at + gap), _get(data, at + 3 * gap)
+                    sum_r, sum_i, odd_r, odd_i = ar + cr, ai + ci, br + dr, bi + di
+                    gap_r, gap_i, turned_r, turned_i = ar - cr, ai - ci, bi - di, dr - br
+                    _set(data, at, sum_r + odd_r, sum_i + odd_i)
+                    _put(data, at + 2 * gap, sum_r - odd_r, sum_i - odd_i, v.real, v.imag)
+                    _put(data, at + gap, gap_r + turned_r, gap_i + turned_i, u.real, u.imag)
+                    _put(data, at + 3 * gap, gap_r - turned_r, gap_i - turned_i, w.real, w.imag)
+        length //= 4
 
 
 @inner
@@ -291,6 +320,7 @@ def _unpack(buffer: np.ndarray, row: int, places: np.ndarray, out: np.ndarray) -
 
 @kernel
 def mix(job: Mixing, work: Work, out: np.ndarray) -> None:
+    _lateness(job, work.late)
     for row in range(0, job.starts.size, LANES):
         _filter(job, row, work, work.first)
         _derotate(job, row, work, work.first)
@@ -308,14 +338,19 @@ def demodulate(
     out: np.ndarray,
 ) -> None:
     """`turns` and `slopes` are float32 for each row, padded to whole groups of lanes."""
+    _lateness(job, work.late)
     for row in range(0, job.starts.size, LANES):
         _filter(job, row, work, work.first)
         _derotate(job, row, work, work.first)
-        spectrum, point = work.second if _fft(work, roots) else work.first, first_bin
+        _fft(work, roots)
+        point = first_bin
         for k in range(out.shape[1] // 2):
-            cosine, sine = _phasor(load(turns, row) + load(slopes, row) * k)
-            real, imag = _get(spectrum, point)
-            _put(work.third, k, real, imag, cosine, sine)
+            for lane in range(0, LANES, WIDTH):
+                cosine, sine = phasor(
+                    load_part(turns, row + lane) + load_part(slopes, row + lane) * k
+                )
+                real, imag = _get(work.first, item(work.order, point) * _POINT + lane)
+                _put(work.third, k * _POINT + lane, real, imag, cosine, sine)
             point = point + 1 if point + 1 < job.points else 0
         _unpack(work.third, row, work.places, out)
 
@@ -330,18 +365,129 @@ def add_power(
         _filter(job, row, work, work.third)
         for lane in range(LANES):
             work.tile[lane] = row + lane < job.starts.size
-        weights = load(work.tile, 0)
         for shift in range(len(steady)):
             for column in range(size):
-                (real, imag), turn = _get(work.third, column), steady[shift, column]
-                _put(work.first, column, real, imag, splat(turn.real), splat(turn.imag))
-            spectrum = work.second if _fft(work, roots) else work.first
+                turn = item(steady, shift * size + column)
+                for lane in range(0, LANES, WIDTH):
+                    real, imag = _get(work.third, column * _POINT + lane)
+                    _put(work.first, column * _POINT + lane, real, imag, turn.real, turn.imag)
+            _fft(work, roots)
             for point in range(size):
-                (real, imag), at = _get(spectrum, point), (shift * size + point) * LANES
-                store(sums, at, load(sums, at) + (real * real + imag * imag) * weights)
+                for lane in range(0, LANES, WIDTH):
+                    real, imag = _get(work.first, item(work.order, point) * _POINT + lane)
+                    at, weights = (shift * size + point) * LANES + lane, load_part(work.tile, lane)
+                    store(sums, at, load_part(sums, at) + (real * real + imag * imag) * weights)
+
+
+@inner
+def _take_columns(
+    codes: np.ndarray, mean: float, hann: np.ndarray, column: int, work: Work
+) -> None:
+    """Half of these columns travel as the imaginary parts of the others."""
+    rows = work.order.size
+    columns = codes.size // rows
+    for row in range(rows):
+        at, c, s = (
+            row * columns + column,
+            item(hann, 2 * columns + row),
+            item(hann, 2 * columns + rows + row),
+        )
+        prefetch(codes, at + _AHEAD * columns)
+        prefetch(codes, at + _AHEAD * columns + _POINT - 1)
+        for lane in range(0, _POINT, WIDTH):
+            window = (
+                0.25
+                - load_part(hann, column + lane) * c
+                + load_part(hann, columns + column + lane) * s
+            )
+            store(work.first, row * _POINT + lane, (load_part(codes, at + lane) - mean) * window)
+
+
+@inner
+def _turn_columns(work: Work, column: int, columns: int, out: np.ndarray) -> None:
+    """Part the columns' spectra, turn bin k of column n by -k n / size, and give k the lanes."""
+    data, turned, rows = work.first, work.tile, work.order.size
+    for lane in range(_POINT):
+        turned[4 * _BLOCK + lane], work.places[lane] = column + lane, lane * _POINT
+    for group in range(rows // 2 // LANES + 1):
+        for member in range(LANES):
+            k = min(group * LANES + member, rows // 2)
+            own, mirror = item(work.order, k), item(work.order, rows - k if k else 0)
+            for line in range(4 * member, 4 * member + 4):
+                prefetch(out, ((group + 1) * columns + column) * _POINT + line * LANES)
+            turns = k * (-1 / (rows * columns))
+            for lane in range(0, LANES, WIDTH):
+                (ar, ai), (br, bi) = (
+                    _get(data, own * _POINT + lane),
+                    _get(data, mirror * _POINT + lane),
+                )
+                at, xr, xi, yr, yi = member * LANES + lane, ar + br, ai - bi, ai + bi, br - ar
+                c, s = phasor(load_part(turned, 4 * _BLOCK + lane) * turns)
+                store(turned, at, xr * c - xi * s)
+                store(turned, at + _BLOCK, xr * s + xi * c)
+                c, s = phasor(load_part(turned, 4 * _BLOCK + LANES + lane) * turns)
+                store(turned, at + 2 * _BLOCK, yr * c - yi * s)
+                store(turned, at + 3 * _BLOCK, yr * s + yi * c)
+        for block in range(4):
+            to = (group * columns + column + block // 2 * LANES) * _POINT + block % 2 * LANES
+            scatter(out, work.places, to, turned, block * _BLOCK)
+
+
+@inner
+def _give_powers(work: Work, first: int, rows: int, scale: float, out: np.ndarray) -> None:
+    """Write the bins first + lane + rows k. Those past the middle are mirror images of the rest."""
+    columns, count = work.order.size, min(LANES, rows // 2 + 1 - first)
+    for k in range(columns):
+        for lane in range(0, LANES, WIDTH):
+            real, imag = _get(work.first, item(work.order, k) * _POINT + lane)
+            store(work.tile, lane, (real * real + imag * imag) * scale)
+        low, high = first + rows * k, rows * (columns - k) - first
+        later = low + _AHEAD * rows if low < high else high + 1 - LANES - _AHEAD * rows
+        prefetch(out, later)
+        prefetch(out, later + LANES - 1)
+        if count == LANES and low + LANES <= out.size:
+            store(out, low, load(work.tile, 0))
+        elif count == LANES and high < out.size:
+            store(out, high + 1 - LANES, reverse(load(work.tile, 0)))
+        else:
+            for lane in range(count):
+                out[min(low + lane, high - lane)] = work.tile[lane]
 
 
 @kernel
+def power_spectrum(
+    codes: np.ndarray,
+    mean: float,
+    hann: np.ndarray,
+    scale: float,
+    works: tuple[Work, Work],
+    roots: tuple[np.ndarray, np.ndarray],
+    between: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Give scale |rfft(hanning (codes - mean))|^2, by FFTs down a table's columns and along its rows.
+
+    `works` and `roots` are for those two lengths. The columns come in whole sets of 2 LANES, and
+    `between` has room for a buffer of the second kind for each LANES bins of the first. `hann` holds
+    cos and sin of the window's angle at each column, and then a quarter of those at each row.
+    """
+    rows, columns = roots[0].size, roots[1].size
+    sets = columns // _POINT
+    for turn in range(sets + rows // 2 // LANES + 1):
+        half = int(turn >= sets)
+        work, group = works[half], turn - sets
+        if half:
+            for at in range(0, columns * _POINT, LANES):
+                store(work.first, at, load(between, group * columns * _POINT + at))
+        else:
+            _take_columns(codes, mean, hann, turn * _POINT, work)
+        _fft(work, roots[half])
+        if half:
+            _give_powers(work, group * LANES, rows, scale, out)
+        else:
+            _turn_columns(work, turn * _POINT, columns, between)
+
+
 def line_powers(
     codes: np.ndarray,
     mean: float,
@@ -351,21 +497,5 @@ def line_powers(
     bins: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Give |FFT(window (codes - mean))|^2 at some bins. Lane l takes the samples l, l + 16..."""
-    buffer, parts = work.first, work.tile
-    for point in range(roots.size):
-        store(buffer, point * _POINT + LANES, splat(0))
-        for lane in range(LANES):
-            n = np.uint64(point * LANES + lane)
-            buffer[np.uint64(point * _POINT + lane)] = (codes[n] - np.float32(mean)) * window[n]
-    for lane in range(LANES):
-        parts[lane] = lane
-    spectrum, delays = work.second if _fft(work, roots) else work.first, load(parts, 0)
-    for index in range(bins.size):
-        cosine, sine = _phasor(delays * (-bins[index] / window.size))
-        real, imag = _get(spectrum, bins[index] % roots.size)
-        _put(parts, 0, real, imag, cosine, sine)
-        x = y = np.float32(0)
-        for lane in range(LANES):
-            x, y = x + parts[lane], y + parts[LANES + lane]
-        out[index] = x * x + y * y
+    """Give |FFT(window (codes - mean))|^2 at some bins, for a window of any length."""
+    out[:] = np.abs(np.fft.fft(window * (codes - mean))[bins % window.size]) ** 2

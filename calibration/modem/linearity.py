@@ -11,21 +11,24 @@ follow the tone's phase, so it cannot pass for this. The tone's image and the ca
 so those two lines are taken out of r.
 """
 
+import math
+
 import numpy as np
 
 from calibration.jit import inner, kernel
+from calibration.lanes import WIDTH, Lanes, item, load_part, phasor, prefetch, store
 from calibration.modem.mixer import PhaseTrack
-from calibration.modem.spectrum import folded
 from calibration.modem.trace import Trace
 from calibration.modem.tracking import LaserPhase, extract_tone
 
 # The error comes from the scatter among this many parts of the frame.
 _PARTS = 64
 _AMPLITUDE_SAMPLES = 2**18
-# A line's envelope is taken as straight over a hop, while a swing turns it only this far.
+# A line's frequency is taken as steady over a hop, while a swing turns it only this far.
 _HOPS, _MAX_TURNS = (256, 32), 0.03
 _LEAST_LINE = 0.004  # of the tone's amplitude; a weaker one does no harm
 _LEAST_TURNS = 4
+_AHEAD = 1024  # samples that are fetched before their turn
 
 
 def compression(trace: Trace, laser: LaserPhase, tone_hz: float) -> tuple[float, float, float]:
@@ -34,94 +37,131 @@ def compression(trace: Trace, laser: LaserPhase, tone_hz: float) -> tuple[float,
     `laser` holds the phase tone's smoothed phase, and `tone_hz` is its distance from the carrier.
     """
     track, rate_hz = laser.track, trace.sample_rate_hz
-    points = track.origin + track.hop * np.arange(track.phase.size)
+    last = track.origin + track.hop * (track.phase.size - 1)
     hop = _HOPS[0] if laser.dither_hz * _HOPS[0] < _MAX_TURNS * rate_hz else _HOPS[1]
-    nodes = np.arange(int(points[0]), int(points[-1]), hop)
-    phase = np.interp(nodes, points, track.phase)
+    nodes = np.arange(int(track.origin), int(last), hop)
+    phase = _read(track.phase, (nodes[0] - track.origin) / track.hop, hop / track.hop, nodes.size)
     turn, count = 2 * np.pi * tone_hz / rate_hz, min(_AMPLITUDE_SAMPLES // hop, nodes.size)
 
     def amplitude(hz: float, own: np.ndarray) -> complex:
         seen = extract_tone(trace, hz, nodes[0], hop, count, PhaseTrack(own, nodes[0], hop))
-        return complex(seen.amplitude.mean()) / trace.volts_per_code
+        return complex(seen.amplitude.sum()) / count / trace.volts_per_code
 
     # The tone's own error drops out of the cumulants.
-    lines = [(laser.frequency_hz, phase, amplitude(laser.frequency_hz, phase))]
+    lines = np.zeros(3, complex)
+    lines[0] = amplitude(laser.frequency_hz, phase[: count + 1])
     for tones in (1, 2):  # down to the carrier, and to the image
-        hz, own = laser.frequency_hz - tones * tone_hz, phase - tones * turn * nodes
+        hz, own = (
+            laser.frequency_hz - tones * tone_hz,
+            phase[: count + 1] - tones * turn * nodes[: count + 1],
+        )
         # A line cannot be told from the tone's mirror image, or from its own, if it lies on it.
-        apart_hz = folded(hz + np.array([laser.frequency_hz, hz]), rate_hz).min()
+        apart_hz = min(abs(math.remainder(hz + to, rate_hz)) for to in (laser.frequency_hz, hz))
         is_apart = apart_hz * count * hop > _LEAST_TURNS * rate_hz
-        if is_apart and abs(size := amplitude(hz, own)) > _LEAST_LINE * abs(lines[0][2]):
-            lines.append((hz, own, size))
-    shapes = [_shape(2 * np.pi * hz / rate_hz, hop, own, size) for hz, own, size in lines]
-    weights, waves = (np.array(each) for each in zip(*shapes, strict=True))
+        if is_apart and abs(size := amplitude(hz, own)) > _LEAST_LINE * abs(lines[0]):
+            lines[tones] = size
     parts = min(_PARTS, nodes.size - 1)
     codes, mean = trace.samples[nodes[0] : nodes[-1]], np.float32(trace.mean_code)
-    ss, sr, rr, rrrr, srr, srrr = _moments(codes, mean, weights, waves, parts).T
+    lags = np.arange(3) * (tone_hz / rate_hz)
+    offsets = np.angle(lines) / (2 * np.pi) - lags * nodes[0]
+    sizes = np.abs(lines).astype(np.float32)
+    moments = _moments(codes, mean, phase, sizes, offsets, lags, parts)
+    _, sr, rr, rrrr, srr, srrr = moments.T
+    tone, cross, rest = (moments[:, :3].sum(axis=0) / parts).tolist()
 
-    variance = float(np.mean(ss + 2 * sr + rr)) + sum(abs(line[2]) ** 2 / 2 for line in lines[1:])
-    cubic = (srrr - 3 * sr * rr) / (9 * ss.mean() * np.mean(rrrr - rr**2))
-    square = srr / (4 * ss.mean() * rr.mean())
+    variance = tone + 2 * cross + rest + float(abs(lines[1]) ** 2 + abs(lines[2]) ** 2) / 2
+    scatter = (rrrr - rr * rr).sum() / parts
+    cubic, cubic_variance = _mean((srrr - 3 * sr * rr) / (9 * tone * scatter))
+    square, square_variance = _mean(srr / (4 * tone * rest))
     # A mean's square holds the variance of that mean too.
-    from_square = max(square.mean() ** 2 - 4 * square.var(ddof=1) / parts, 0)
-    lost = -3 * variance * (cubic.mean() - from_square * (4 + ss.mean() / rr.mean()) / 3)
-    stderr = 3 * variance * float(cubic.std(ddof=1)) / parts**0.5
-    return float(lost), stderr, variance * trace.volts_per_code**2
+    from_square = max(square**2 - 4 * square_variance, 0)
+    lost = -3 * variance * (cubic - from_square * (4 + tone / rest) / 3)
+    return lost, 3 * variance * cubic_variance**0.5, variance * trace.volts_per_code**2
 
 
-def _shape(
-    per_sample: float, hop: int, phase: np.ndarray, amplitude: complex
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a line as weights (hops, 4) and waves (4, hop), whose product gives its samples."""
-    envelope = _phasors(phase) * np.complex64(amplitude)
-    change = envelope[1:] * np.complex64(np.exp(-1j * per_sample * hop)) - envelope[:-1]
-    wave, share = _phasors(per_sample * np.arange(hop)), np.arange(hop, dtype=np.float32) / hop
-    weights = np.column_stack([envelope[:-1], change]).view(np.float32)
-    return weights, np.array([wave.real, -wave.imag, share * wave.real, -share * wave.imag])
+def _mean(values: np.ndarray) -> tuple[float, float]:
+    """Return the mean, and the variance of that mean."""
+    mean = values.sum() / values.size
+    return float(mean), float(np.square(values - mean).sum() / (values.size * (values.size - 1)))
 
 
-def _phasors(phase: np.ndarray) -> np.ndarray:
-    angle = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))).astype(np.float32)
-    phasors = np.empty(angle.size, np.complex64)
-    phasors.real, phasors.imag = np.cos(angle), np.sin(angle)
-    return phasors
+@kernel
+def _read(phase: np.ndarray, first: float, step: float, count: int) -> np.ndarray:
+    """Return a phase at the points first + step i, linear between its own."""
+    out = np.empty(count)
+    for index in range(count):
+        along = first + step * index
+        node = min(max(int(along), 0), phase.size - 2)
+        low, high = item(phase, node), item(phase, node + 1)
+        out[index] = low + (along - node) * (high - low)
+    return out
 
 
 @inner
-def _line(weights: np.ndarray, waves: np.ndarray, line: int, point: int, n: int) -> float:
-    early = (
-        weights[line, point, 0] * waves[line, 0, n] + weights[line, point, 1] * waves[line, 1, n]
-    )
-    late = weights[line, point, 2] * waves[line, 2, n] + weights[line, point, 3] * waves[line, 3, n]
-    return early + late
+def _begin(table: np.ndarray, at: int, ramp: Lanes, size: float) -> tuple[Lanes, Lanes, float]:
+    """Return a line's first samples in a hop, those WIDTH before, and 2 cos of the angle between."""
+    cosine, sine = phasor(ramp * item(table, at + WIDTH) + item(table, at))
+    c, s = item(table, at + 2 * WIDTH), item(table, at + 3 * WIDTH)
+    return cosine * size, (cosine * c + sine * s) * size, c + c
 
 
 @kernel
 def _moments(
-    codes: np.ndarray, mean: np.float32, weights: np.ndarray, waves: np.ndarray, parts: int
+    codes: np.ndarray,
+    mean: np.float32,
+    phase: np.ndarray,
+    sizes: np.ndarray,
+    offsets: np.ndarray,
+    lags: np.ndarray,
+    parts: int,
 ) -> np.ndarray:
     """Return the means of s^2, s r, r^2, r^4, s r^2 and s r^3 in each part, shape (parts, 6).
 
-    The first line is s, and the others are only taken out of r.
+    Three lines are sizes cos(phase(n) + 2 pi (offsets - lags n)), with `phase` given at both ends of
+    each hop. The first is s, and the others are only taken out of r. Within a hop each follows
+    x[n + w] = 2 cos(w step) x[n] - x[n - w], which costs one operation.
     """
-    points, hop = weights.shape[1], waves.shape[2]
-    means, tone, other = np.zeros((parts, 6)), np.empty(hop, np.float32), np.full(hop, mean)
+    points = phase.size - 1
+    hop, means = codes.size // points, np.zeros((parts, 6))
+    table = np.empty(12 * WIDTH, np.float32)
+    for lane in range(WIDTH):
+        table[lane] = lane
+    ramp = load_part(table, 0)
     for part in range(parts):
         first, last = part * points // parts, (part + 1) * points // parts
-        for point in range(first, last):
-            own = codes[point * hop : (point + 1) * hop]
-            for n in range(hop):
-                tone[n] = _line(weights, waves, 0, point, n)
-                other[n] = mean
-            for line in range(1, len(weights)):
-                for n in range(hop):
-                    other[n] += _line(weights, waves, line, point, n)
-            ss = sr = rr = rrrr = srr = srrr = np.float32(0)
-            for n in range(hop):
-                s = tone[n]
-                r = np.float32(own[n]) - other[n] - s
-                ss, sr, rr = ss + s * s, sr + s * r, rr + r * r
-                rrrr, srr, srrr = rrrr + r * r * (r * r), srr + s * (r * r), srrr + s * r * (r * r)
+        for group in range(first, last, WIDTH):
+            for line in range(3):
+                at = 4 * WIDTH * line
+                for lane in range(WIDTH):
+                    point = min(group + lane, last - 1)
+                    now, then = item(phase, point), item(phase, point + 1)
+                    turns = now * (0.5 / np.pi) + offsets[line] - lags[line] * (point * hop)
+                    slope = (then - now) * (0.5 / np.pi / hop) - lags[line]
+                    table[at + lane] = turns - np.rint(turns)
+                    table[at + WIDTH + lane] = slope - np.rint(slope)
+                cosine, sine = phasor(load_part(table, at + WIDTH) * WIDTH)
+                store(table, at + 2 * WIDTH, cosine)
+                store(table, at + 3 * WIDTH, sine)
+            ss = sr = rr = rrrr = srr = srrr = ramp * 0
+            for lane in range(min(WIDTH, last - group)):
+                s, s_before, s_twice = _begin(table, lane, ramp, sizes[0])
+                u, u_before, u_twice = _begin(table, 4 * WIDTH + lane, ramp, sizes[1])
+                v, v_before, v_twice = _begin(table, 8 * WIDTH + lane, ramp, sizes[2])
+                for at in range((group + lane) * hop, (group + lane + 1) * hop, WIDTH):
+                    prefetch(codes, at + _AHEAD)
+                    r = load_part(codes, at) - mean - (s + u + v)
+                    square, cross = r * r, s * r
+                    ss, sr, rr = ss + s * s, sr + cross, rr + square
+                    rrrr, srr, srrr = (
+                        rrrr + square * square,
+                        srr + s * square,
+                        srrr + cross * square,
+                    )
+                    s, s_before = s * s_twice - s_before, s
+                    u, u_before = u * u_twice - u_before, u
+                    v, v_before = v * v_twice - v_before, v
             for moment, total in enumerate((ss, sr, rr, rrrr, srr, srrr)):
-                means[part, moment] += total / ((last - first) * hop)
+                store(table, 0, total)
+                for lane in range(WIDTH):
+                    means[part, moment] += table[lane] * (1 / ((last - first) * hop))
     return means

@@ -65,7 +65,7 @@ def _job(
     )
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _roots(size: int) -> np.ndarray:
     return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
 
@@ -154,7 +154,39 @@ def line_powers(trace: Trace, position: int, window: np.ndarray, bins: np.ndarra
     stretch = trace.samples[position : position + window.size]
     if stretch.size < window.size or window.size % LANES:
         raise ValueError("The window must lie within the trace, and hold whole groups of lanes.")
-    roots, powers = _roots(window.size // LANES), np.empty(bins.size)
-    work = kernels.workspace(0, roots.size)
-    kernels.line_powers(stretch, trace.mean_code, window, work, roots, bins, powers)
+    powers, size = np.empty(bins.size), window.size // LANES
+    work = kernels.workspace(0, size)
+    kernels.line_powers(stretch, trace.mean_code, window, work, _roots(size), bins, powers)
+    return powers
+
+
+@functools.lru_cache(maxsize=16)
+def _hann(rows: int, columns: int) -> np.ndarray:
+    """A sample's angle is its row's plus its column's, so the window needs no table of its size."""
+    step = 2 * np.pi / (rows * columns - 1)
+    across, down = step * np.arange(columns), step * columns * np.arange(rows)
+    parts = np.cos(across), np.sin(across), np.cos(down) / 4, np.sin(down) / 4
+    return np.concatenate(parts).astype(np.float32)
+
+
+def hann_powers(trace: Trace, position: int, size: int, scale: float = 1.0) -> np.ndarray:
+    """Return scale |rfft(hanning(size) (codes - mean))|^2 for the codes from `position` on.
+
+    `size` is a multiple of 32. The result is in codes^2, float32 of shape (size / 2 + 1,).
+    """
+    stretch = trace.samples[position : position + size]
+    if not 0 < size == stretch.size or size % (2 * LANES):
+        raise ValueError("The window must lie within the trace, and hold whole groups of lanes.")
+    columns = min(max(1 << int(size).bit_length() // 2, 2 * LANES), size & -size)
+    rows, powers = size // columns, np.empty(size // 2 + 1, np.float32)
+    kernels.power_spectrum(
+        stretch,
+        float(trace.mean_code),
+        _hann(rows, columns),
+        float(scale),
+        (kernels.workspace(0, rows), kernels.workspace(0, columns)),
+        (_roots(rows), _roots(columns)),
+        np.empty((rows // 2 + LANES) * 2 * columns, np.float32),
+        powers,
+    )
     return powers

@@ -111,9 +111,7 @@ class Receiver:
                 "it holds the reference tones; block the signal for noise records, and check "
                 "that signal and noise files are not swapped"
             )
-        variance_v2 = np.mean(
-            [t.codes[:_VARIANCE_SAMPLES].astype("f4").var() * t.volts_per_code**2 for t in traces]
-        )
+        variance_v2 = sum(t.variance_v2(_VARIANCE_SAMPLES) for t in traces) / len(traces)
         traces, spurs = self._without_spurs(traces, range(traces[0].codes.size))
         return self.demodulator.noise_spectrum(traces), Findings(spurs, float(variance_v2))
 
@@ -186,8 +184,11 @@ class Receiver:
             if hop <= middle < trace.codes.size - hop:
                 hz = turn / (2 * np.pi * span * tone.hop) * trace.sample_rate_hz
                 seen = abs(extract_tone(trace, hz, int(middle), hop, 1).amplitude[0])
-                noise = float(trace.codes[int(middle) - hop :][: 2 * hop].std())
-                if seen > max(size / 2, 8 * noise * abs(trace.volts_per_code) / hop**0.5):
+                around = trace.codes[int(middle) - hop :][: 2 * hop]
+                if (
+                    seen > size / 2
+                    and seen > 8 * around.std() * abs(trace.volts_per_code) / hop**0.5
+                ):
                     return True
         return False
 

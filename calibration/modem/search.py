@@ -1,5 +1,6 @@
 """Finding the beat frequency and the start of a frame in a trace."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from calibration.jit import brief, inner
 from calibration.lanes import LANES
 from calibration.modem.demodulator import Demodulator
 from calibration.modem.frame import FramePlan
-from calibration.modem.mixer import line_powers, mix_down
+from calibration.modem.mixer import hann_powers, mix_down
 from calibration.modem.trace import Trace
 from calibration.modem.tracking import MAX_CLOCK_ERROR, extract_tone, tone_hop
 from calibration.modem.transmitter import ofdm_field
@@ -22,6 +23,7 @@ _TONE_THRESHOLD = 14.0
 _PREAMBLE_THRESHOLD = 30.0
 _FLOOR_BINS = 200
 _HEAD_VALUES = 1024
+_BESIDE = np.arange(-5, 6)  # the bins that hold a line
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,6 @@ class ToneSearch:
         unit = 2 ** int(np.log2(wanted / 4))
         self.size = unit * min(int(wanted / unit), 6)
         self.stride = max(self.size, int(plan.duration_s * sample_rate_hz / 4))
-        self._window = np.hanning(self.size).astype(np.float32)
         self._bin_hz = sample_rate_hz / self.size
         self._tones_hz = plan.phase_tone_hz, plan.clock_tone_hz
         spacing = (plan.clock_tone_hz - plan.phase_tone_hz) / self._bin_hz
@@ -56,31 +57,32 @@ class ToneSearch:
         nominal = round((lo_offset_hz + plan.phase_tone_hz) / self._bin_hz)
         around = np.arange(nominal - reach, nominal + reach + 1)
         self._bins = np.r_[around, around + round(spacing)]
+        self._places = self._folded(self._bins)
+
+    def _folded(self, bins: np.ndarray) -> np.ndarray:
+        return np.minimum(bins % self.size, -bins % self.size)
 
     def probe(self, trace: Trace, position: int, earlier: Probe | None = None) -> Probe | None:
         """With an `earlier` probe of the same tones, this one also looks at their mirror images."""
         if not 0 <= position <= trace.codes.size - self.size:
             return None
-        bins = self._bins
-        if earlier:
-            beat_hz = earlier.frequency_hz - self._tones_hz[0]
-            lines = [
-                round((beat_hz + side * hz) / self._bin_hz)
-                for side in (1, -1)
-                for hz in self._tones_hz
-            ]
-            bins = np.concatenate([bins, [line + near for line in lines for near in range(-5, 6)]])
-        power = line_powers(trace, position, self._window, bins)
-        line, snr = _strongest_pair(
-            power[: self._bins.size].reshape(2, -1), self._margin, self._slack
-        )
+        power = hann_powers(trace, position, self.size)
+        near_tones = power[self._places].astype(float).reshape(2, -1)
+        line, snr = _strongest_pair(near_tones, self._margin, self._slack)
         if not snr > 0:
             return None
         is_image = False
         if earlier:
-            own, mirrored = power[self._bins.size :].reshape(2, 2, -1).sum(axis=2).tolist()
-            is_image = all(other > 4 * mine for mine, other in zip(own, mirrored, strict=True))
-        return Probe(position, float(bins[0] + line) * self._bin_hz, snr * self._bin_hz, is_image)
+            beat_hz = earlier.frequency_hz - self._tones_hz[0]
+            lines = [
+                [round((beat_hz + side * hz) / self._bin_hz)]
+                for side in (1, -1)
+                for hz in self._tones_hz
+            ]
+            sums = power[self._folded(lines + _BESIDE)].sum(axis=1).tolist()
+            is_image = all(other > 4 * own for own, other in zip(sums[:2], sums[2:], strict=True))
+        frequency_hz = float(self._bins[0] + line) * self._bin_hz
+        return Probe(position, frequency_hz, snr * self._bin_hz, is_image)
 
     def shows_tones(self, trace: Trace) -> bool:
         """Return whether the tones are on, by a probe in the middle of every half frame."""
@@ -104,7 +106,7 @@ def _floor(power: np.ndarray) -> float:
     """Return the mean of noise powers from their median, which lines do not lift."""
     low, high = 1e-40, 1e40
     for _ in range(20):
-        middle, below = (low * high) ** 0.5, 0
+        middle, below = np.sqrt(low * high), 0
         for index in range(power.size):
             below += power[index] < middle
         low, high = (middle, high) if 2 * below < power.size else (low, middle)
@@ -178,16 +180,31 @@ def find_frame(
     return _correlate(trace, demodulator, preamble, probe, span) if start is None else start
 
 
+@functools.lru_cache(maxsize=8)
+def _turning(turns: float, size: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * turns * np.arange(size)).astype(np.complex64)
+
+
+def _template(plan: FramePlan, preamble: np.ndarray, decimation: int) -> np.ndarray:
+    """Return every `decimation`th sample of the preamble's field, seen from the phase tone."""
+    if plan.fft_size % decimation or plan.prefix_samples % decimation:
+        field = ofdm_field(plan, preamble)[::decimation]
+    else:  # a shorter FFT gives the same samples
+        size, prefix = plan.fft_size // decimation, plan.prefix_samples // decimation
+        spectrum = np.zeros((len(preamble), size), np.complex64)
+        spectrum[:, plan.bins % size] = preamble * np.float32(plan.spacing_hz**0.5 / 2)
+        body = fft.ifft(spectrum, norm="forward", overwrite_x=True)
+        field = np.concatenate([body[:, size - prefix :], body], axis=1).ravel()
+    return field * _turning(plan.phase_tone_bin * decimation / plan.fft_size, field.size)
+
+
 def _correlate(
     trace: Trace, demodulator: Demodulator, preamble: np.ndarray, probe: Probe, span: range
 ) -> float | None:
     plan, rate_hz = demodulator.plan, trace.sample_rate_hz
     decimation = max(1, plan.fft_size // demodulator.size)
     step = decimation * rate_hz / plan.sample_rate_hz
-    field = ofdm_field(plan, preamble)[::decimation]
-    turns = plan.phase_tone_bin * decimation / plan.fft_size * np.arange(field.size)
-    angles = (2 * np.pi * (turns % 1)).astype(np.float32)
-    template = field * (np.cos(angles) - 1j * np.sin(angles))
+    template = _template(plan, preamble, decimation)
     symbol = plan.symbol_samples // decimation
     size = fft.next_fast_len(template.size + max(template.size + 2 * symbol, 4000))
     matched = fft.fft(template, size).conj()
@@ -204,7 +221,8 @@ def _correlate(
         tone = extract_tone(trace, probe.frequency_hz, int(first), hop, int(size * step / hop) + 3)
         track = tone.track(tone.unwrapped_phase())
         baseband = mix_down(trace, demodulator.lowpass, centre_hz, track, first, step, size)
-        peak = _peak(fft.ifft(fft.fft(baseband) * matched)[:inside], symbol, inside - 2 * symbol)
+        spectrum = fft.fft(baseband, overwrite_x=True) * matched
+        peak = _peak(fft.ifft(spectrum, overwrite_x=True)[:inside], symbol, inside - 2 * symbol)
         if not np.isnan(peak):
             return float(first + step * peak - plan.guard_symbols * plan.symbol_s * rate_hz)
     return None

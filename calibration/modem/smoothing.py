@@ -5,6 +5,7 @@ import cmath
 import numpy as np
 
 from calibration.jit import brief, inner, kernel
+from calibration.lanes import item, multiply_add
 
 _DROPOUT_POINTS = 8
 # The Taylor series of arctan, which is good to 2e-8 up to tan(pi / 8).
@@ -42,7 +43,7 @@ def with_ramp(phase: np.ndarray, first: float, step: float) -> np.ndarray:
     """Return phase[i] + first + step i."""
     total = np.empty(phase.size)
     for index in range(phase.size):
-        total[index] = phase[index] + first + step * index
+        total[index] = phase[index] + first + step * np.int32(index)
     return total
 
 
@@ -74,7 +75,7 @@ def _spread(sums: np.ndarray, span: int) -> float:
     """Return the mean square step between the means of adjoining spans, from running sums."""
     total, count = 0.0, 0
     for index in range(0, sums.size - 2 * span, max(span // 4, 2)):
-        step = sums[index + 2 * span] - 2 * sums[index + span] + sums[index]
+        step = item(sums, index + 2 * span) - 2 * item(sums, index + span) + item(sums, index)
         total, count = total + step * step, count + 1
     return total / (count * span * span)
 
@@ -103,8 +104,33 @@ def _walk(phase: np.ndarray, reading: float, sums: np.ndarray) -> float:
 def _add_parabola(phase: np.ndarray, middle: float, slope: float, curve: float) -> None:
     third = phase.size // 3
     for index in range(phase.size):
-        x = (index - (3 * third - 1) / 2) * (1 / third)
+        x = (np.int32(index) - (3 * third - 1) / 2) * (1 / third)
         phase[index] += middle + x * (slope + x * curve)
+
+
+@inner
+def _mean(values: np.ndarray) -> float:
+    total = 0.0
+    for index in range(values.size):
+        total += values[index]
+    return total / values.size
+
+
+@inner
+def _follow(phase: np.ndarray, first: int, count: int, way: int, keep: float) -> None:
+    """Set x[i] = keep x[i - way] + (1 - keep) x[i] for `count` points from `first` on.
+
+    Each pair of points starts from the pair before, which halves the wait for the last result.
+    """
+    estimate, at = item(phase, first - way), first
+    for _ in range(count // 2):
+        one = (1 - keep) * item(phase, at)
+        two = (1 - keep) * item(phase, at + way) + keep * one
+        phase[np.uint64(at)] = multiply_add(keep, estimate, one)
+        estimate = multiply_add(keep * keep, estimate, two)
+        phase[np.uint64(at + way)], at = estimate, at + 2 * way
+    if count % 2:
+        phase[at] = keep * estimate + (1 - keep) * phase[at]
 
 
 @kernel
@@ -116,8 +142,8 @@ def smooth(phase: np.ndarray, reading: float, walk: float) -> tuple[float, float
     """
     # A steady or drifting beat is no random walk: take out the parabola through the three thirds.
     third, size = phase.size // 3, phase.size
-    early, middle = phase[:third].mean(), phase[third : 2 * third].mean()
-    late = phase[2 * third : 3 * third].mean()
+    early, middle = _mean(phase[:third]), _mean(phase[third : 2 * third])
+    late = _mean(phase[2 * third : 3 * third])
     slope, curve = (late - early) / 2, (late + early) / 2 - middle
     _add_parabola(phase, -middle, -slope, -curve)
     gains, settled = np.empty(size), 0
@@ -132,17 +158,14 @@ def smooth(phase: np.ndarray, reading: float, walk: float) -> tuple[float, float
         prior = gains[settled] * reading + walk
         settled += 1
         gains[settled] = prior / (prior + reading)
-    estimate = phase[0]
-    for index in range(1, size):
-        gain = gains[min(index, settled)]
-        estimate = (1 - gain) * estimate + gain * phase[index]
-        phase[index] = estimate
+    for index in range(1, settled + 1):
+        phase[index] += (1 - gains[index]) * (phase[index - 1] - phase[index])
+    _follow(phase, settled + 1, size - 1 - settled, 1, 1 - gains[settled])
     for index in range(settled + 1):
         gains[index] = gains[index] * reading / (gains[index] * reading + walk)
-    for index in range(size - 2, -1, -1):
-        gain = gains[min(index, settled)]
-        estimate = gain * estimate + (1 - gain) * phase[index]
-        phase[index] = estimate
+    _follow(phase, size - 2, size - 1 - settled, -1, gains[settled])
+    for index in range(settled - 1, -1, -1):
+        phase[index] += gains[index] * (phase[index + 1] - phase[index])
     _add_parabola(phase, middle, slope, curve)
     return (slope + curve * (size - 3 * third) / third) / third, walk
 

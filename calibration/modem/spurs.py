@@ -31,6 +31,18 @@ _CLEARANCE_HZ, _SKIRT_HZ = 3e4, 1.5e6
 _LOPSIDED = 8.0
 _ORDER = 3
 _FULL_SCALE = 32000
+# How often a line holds the beat and each tone.
+_PRODUCTS = np.array(
+    [
+        (beats, m, n)
+        for beats, m, n in itertools.product(range(_ORDER + 1), *[range(-_ORDER, _ORDER + 1)] * 2)
+        if abs(m) + abs(n) + (beats > 1) * abs(beats - m - n) <= _ORDER
+    ],
+    float,
+)
+_MARGINS_HZ = np.array(
+    [(0, _CLEARANCE_HZ, _CLEARANCE_HZ + _SKIRT_HZ * (n == 1)) for n in _PRODUCTS[:, 0]]
+)
 
 
 @dataclass(frozen=True)
@@ -54,15 +66,14 @@ def signal_lines(plan: FramePlan, beat_hz: float, width_hz: float, ratio: float)
     They are the tones, the carrier, and their products to third order in modulator and detector.
     The beat moves by about `width_hz`; `ratio` is the scope's true rate over its nominal one.
     """
-    tones = np.array(plan.tones_hz) / ratio
-    orders = range(-_ORDER, _ORDER + 1)
-    lines = []
-    for beats, m, n in itertools.product(range(_ORDER + 1), orders, orders):
-        if abs(m) + abs(n) + (beats > 1) * abs(beats - m - n) <= _ORDER:
-            hz = beats * beat_hz + m * tones[0] + n * tones[1]
-            clearance_hz = _CLEARANCE_HZ + 2 * beats * width_hz
-            lines.append((hz, clearance_hz, clearance_hz + _SKIRT_HZ * (beats == 1)))
-    return np.array(lines)
+    first_hz, second_hz = plan.tones_hz
+    # Each line's frequency, clearance and skirt are sums over its three orders.
+    weights = [
+        (beat_hz, 2 * width_hz, 2 * width_hz),
+        (first_hz / ratio, 0, 0),
+        (second_hz / ratio, 0, 0),
+    ]
+    return np.asarray(np.einsum("ij,jk->ik", _PRODUCTS, weights) + _MARGINS_HZ)
 
 
 def _is_one_sided(power: np.ndarray, peak: int, spared_bins: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """The slow, smooth part of the lasers' phase: a frequency dither, which is no random walk."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +27,7 @@ def smooth_part(phase: np.ndarray, point_s: float) -> Swing | None:
     """Return a spline through a phase in radians, shape (points,), if it bends smoothly at all."""
     block = max(min(round(_BLOCK_S / point_s), phase.size // (2 * _MIN_BLOCKS)), 1)
     count = phase.size // block
-    means = phase[: count * block].reshape(count, block).mean(axis=1)
+    means = phase[: count * block].reshape(count, block).sum(axis=1) / block
     if count < _MIN_BLOCKS or not _is_smooth(means):
         return None
     from scipy.interpolate import make_lsq_spline  # slow to import, and most benches never dither
@@ -55,5 +56,6 @@ def smooth_part(phase: np.ndarray, point_s: float) -> Swing | None:
 
 def _is_smooth(means: np.ndarray) -> bool:
     lags = [lag for lag in (1, 4, 16) if 5 * lag <= means.size]
-    bends = [np.mean((means[2 * n :] - 2 * means[n:-n] + means[: -2 * n]) ** 2) for n in lags]
-    return bool(np.any(np.array(bends[1:]) > _SMOOTH_GROWTH * np.array(bends[:-1])))
+    steps = (means[2 * n :] - 2 * means[n:-n] + means[: -2 * n] for n in lags)
+    bends = [float(np.square(step).sum()) / step.size for step in steps]
+    return any(wide > _SMOOTH_GROWTH * narrow for narrow, wide in itertools.pairwise(bends))

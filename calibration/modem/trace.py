@@ -56,6 +56,10 @@ class Trace:
         """Return the standard deviation in ADC steps, which may span many codes each."""
         return _deviation_in_steps(self.samples[: 2**14])
 
+    def variance_v2(self, samples: int) -> float:
+        """Return the variance of the first samples."""
+        return _variance(self.samples[:samples]) * self.volts_per_code**2
+
     def code_counts(self) -> np.ndarray:
         """Return how often each code from -32768 to 32767 occurs."""
         return _histogram(self.samples)
@@ -124,6 +128,14 @@ def _scan(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     return lows, highs, total
 
 
+@brief
+def _variance(codes: np.ndarray) -> float:
+    total = squares = 0
+    for index in range(codes.size):
+        total, squares = total + codes[index], squares + int(np.int32(codes[index] * codes[index]))
+    return max(squares / codes.size - (total / codes.size) ** 2, 0.0)
+
+
 @kernel
 def _histogram(codes: np.ndarray) -> np.ndarray:
     counts = np.zeros(2**16, np.int64)
@@ -137,8 +149,9 @@ def _count(codes: np.ndarray, extremes: np.ndarray, rail: int) -> int:
     count = 0
     for block in range(extremes.size):
         if extremes[block] == rail:
-            for code in codes[block * _BLOCK : (block + 1) * _BLOCK]:
-                count += code == rail
+            own = codes[block * _BLOCK : (block + 1) * _BLOCK]
+            for index in range(own.size):
+                count += own[index] == rail
     return count
 
 

@@ -1,6 +1,5 @@
 """Laser phase and clock error, from the two reference tones."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ from scipy import fft
 
 from calibration.modem import spectrum
 from calibration.modem.frame import FramePlan
-from calibration.modem.mixer import PhaseTrack, mix_down, tap_times
+from calibration.modem.mixer import PhaseTrack
 from calibration.modem.smoothing import (
     first_dropout,
     group_means,
@@ -21,6 +20,7 @@ from calibration.modem.smoothing import (
 )
 from calibration.modem.survey import course
 from calibration.modem.swing import smooth_part
+from calibration.modem.tones import average
 from calibration.modem.trace import Rejected, Trace
 
 MAX_CLOCK_ERROR = 150e-6
@@ -63,11 +63,6 @@ def tone_hop(plan: FramePlan, snr_per_s: float, sample_rate_hz: float) -> int:
     return 8 * math.ceil(hop_s * sample_rate_hz / 8)
 
 
-@functools.lru_cache(maxsize=16)
-def _hann(hop: int) -> np.ndarray:
-    return np.cos(np.pi * tap_times(2 * hop, 1) / (2 * hop)) ** 2 / hop
-
-
 def extract_tone(
     trace: Trace,
     frequency_hz: float,
@@ -78,7 +73,20 @@ def extract_tone(
 ) -> Tone:
     """Average a tone under Hann windows that overlap by half, so no sample's light is lost."""
     reference = reference or PhaseTrack.steady(frequency_hz, trace.sample_rate_hz)
-    amplitude = mix_down(trace, _hann(hop), frequency_hz, reference, origin, hop, count)
+    if hop < 1 or count < 0 or reference.phase.size < 2 or not reference.hop > 0:
+        raise ValueError("A tone needs two phases of its reference, and steps forward.")
+    amplitude = average(
+        trace.samples,
+        np.float32(trace.mean_code),
+        2.0 * float(trace.volts_per_code),
+        float(frequency_hz / trace.sample_rate_hz),
+        int(origin),
+        int(hop),
+        int(count),
+        np.ascontiguousarray(reference.phase, float),
+        float((origin - reference.origin) / reference.hop),
+        float(hop / reference.hop),
+    ).view(np.complex64)
     return Tone(amplitude, origin, hop, frequency_hz, trace.sample_rate_hz)
 
 
