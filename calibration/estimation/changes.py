@@ -42,20 +42,24 @@ class Series:
         Return the summed means after and before, and how surely they differ: together, and in the
         surest sub-channel alone. All have shape (frames - 1,), and a sureness of 1 is sure.
         """
-        used, value = self.used[:, band], self.value[:, band]
+        columns = np.flatnonzero(band & self.used.any(axis=0))
+        parts = np.empty((4, len(self.used), columns.size))
+        used, parts[1] = self.used.take(columns, axis=1), self.value.take(columns, axis=1)
         # A frame's own variance follows its own value, and would make a low one look too sure.
-        variance = used * self.variance[:, band].sum(axis=0) / used.sum(axis=0).clip(1)
-        parts = np.array([used, value, variance, used * self.shared[:, None]])
-        before = parts.cumsum(axis=1)[:, :-1]
-        after = parts.sum(axis=1, keepdims=True) - before
+        variance = self.variance.sum(axis=0)[columns] / used.sum(axis=0)
+        parts[0], parts[2], parts[3] = used, used * variance, used * self.shared[:, None]
+        sums = parts.cumsum(axis=1, out=parts)
+        before = sums[:, :-1]
+        after = sums[:, -1:] - before
         both = (before[0] > 0) & (after[0] > 0)
-        early, late = (both / part[0].clip(1) for part in (before, after))
+        early, late = (both / np.maximum(part[0], 1) for part in (before, after))
         now, then = after[1] * late, before[1] * early
-        own, shared = (after[n] * late**2 + before[n] * early**2 for n in (2, 3))
-        overall = np.sqrt(own.sum(axis=1) + np.sqrt(shared).sum(axis=1) ** 2).clip(1e-300)
-        alone = np.abs(now - then) / np.sqrt(own + shared).clip(1e-300)
-        together = np.abs((now - then).sum(axis=1)) / overall
-        return now.sum(axis=1), then.sum(axis=1), together / _SURE, alone.max(axis=1) / _SURE_ALONE
+        own, shared = after[2:] * late**2 + before[2:] * early**2
+        overall = np.sqrt(own.sum(axis=1) + np.sqrt(shared).sum(axis=1) ** 2)
+        change = now - then
+        alone = (np.abs(change) / np.maximum(np.sqrt(own + shared), 1e-300)).max(axis=1, initial=0)
+        together = np.abs(change.sum(axis=1)) / np.maximum(overall, 1e-300)
+        return now.sum(axis=1), then.sum(axis=1), together / _SURE, alone / _SURE_ALONE
 
     def changed_at(self, bands: Sequence[np.ndarray], may_be_narrow: bool = False) -> int:
         """Return the first frame after the surest step in any band; 0 if there is none."""
@@ -87,6 +91,18 @@ class Spread:
             self._products += np.outer(values, values)
             self._variances += pooled.fit_variance + pooled.unit_variance, pooled.excess_variance
 
+    def extend(self, frames: Sequence[Ratios]) -> None:
+        """Do as `add` for each frame in turn."""
+        rows = [
+            (1, p.gain, p.excess, 0, p.fit_variance + p.unit_variance, p.excess_variance)
+            for p in frames
+        ]
+        table = np.array(rows, float).reshape(-1, 6)
+        table = table[np.isfinite(table[:, :4]).all(axis=1)]
+        table[:, 3] = self._products[0, 0] + np.arange(len(table))
+        self._products += np.einsum("ni,nj->ij", table[:, :4], table[:, :4])
+        self._variances += table[:, 4:].sum(axis=0)
+
     def _moments(self) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """Return the count, the covariance of g, w and number, the errors' variances, and units."""
         frames = max(self._products[0, 0], 1)
@@ -112,8 +128,10 @@ class Spread:
         Each is 0 unless its slope stands `sure` standard errors high. `scatter` is the relative
         error of each frame's unit, beyond counting.
         """
+        if self._products[0, 0] < _DRIFT_FRAMES:
+            return np.zeros(2)
         frames, covariance, own, per_unit = self._moments()
-        if frames < _DRIFT_FRAMES or not per_unit[0]:
+        if not per_unit[0]:
             return np.zeros(2)
         slope = np.abs(covariance[:2, 2]) / covariance[2, 2]
         stderr = np.sqrt((own + (scatter / per_unit) ** 2) / (frames * covariance[2, 2]))

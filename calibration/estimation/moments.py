@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.jit import inner, kernel
+from calibration.lanes import prefetch
 
 _SHORT_ROWS = 128
+_AHEAD, _LINE = 1024, 16  # values that are fetched before their turn, and at a time
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,11 @@ def _products(a: np.ndarray, y: np.ndarray, row: int, k: int) -> tuple[float, fl
 @inner
 def _add_rows(a: np.ndarray, y: np.ndarray, first: int, last: int, sums: np.ndarray) -> None:
     """Two rows at a time halve the traffic to `sums`."""
+    width = a.shape[1]
     for row in range(first, last - 1, 2):
+        for at in range(row * width + _AHEAD, (row + 2) * width + _AHEAD, _LINE):
+            prefetch(a, at)
+            prefetch(y, at)
         for k in range(sums.shape[1]):
             one, two = _products(a, y, row, k), _products(a, y, row + 1, k)
             sums[0, k] += one[0] + two[0]

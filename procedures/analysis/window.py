@@ -38,7 +38,7 @@ class DataFrame:
     @functools.cached_property
     def by_lane(self) -> Ratios:
         """The frame's estimates with columns for each lane, so that x is compared with x alone."""
-        both = Ratios(*(np.tile(values, 2) for values in vars(self.alone).values()))
+        both = Ratios(*(np.concatenate([values, values]) for values in vars(self.alone).values()))
         is_own = np.repeat(np.arange(2) == self.lane, self.variance.size)
         return replace(both, symbols=both.symbols * is_own)
 
@@ -90,9 +90,11 @@ class Window:
         """Return how far a drift has left the window's means behind, shape (users, 2)."""
         if sure is None:  # a link that has just drifted may well go on
             sure = 0.0 if self._since_drift < self._length else _LIKELY_DRIFT
-        spreads = self._new_spreads()
-        for frame in self.frames:
-            self._spread(frame, spreads)
+        spreads, frames = self._new_spreads(), self.frames
+        for lane, own in enumerate(spreads):
+            by_user = zip(*(frame.by_user for frame in frames if frame.lane == lane), strict=True)
+            for spread, pooled in zip(own, by_user, strict=False):
+                spread.extend(pooled)
         return np.max(
             [[each.lag(sure, self._scatter) for each in lane] for lane in spreads], axis=0
         )

@@ -9,22 +9,36 @@ from calibration.jit import kernel
 
 _LARGE_BYTES = 2**16  # from here on, our own checksum saves time in writing
 _MODULUS = 65535
-_WORDS = 256  # whose weighted sum still fits 32 bits
+_WORDS, _ROWS = 256, 256  # a table of words whose weighted sums still fit 32 bits
 
 
 @kernel
 def _sums(words: np.ndarray) -> tuple[int, int]:
     """Return Fletcher's sum of the words, and his sum of those sums modulo 65535."""
     first = second = 0
-    for start in range(0, words.size, _WORDS):
-        block = words[start : start + _WORDS]
-        plain, weighted, size = np.uint32(0), np.uint32(0), np.uint32(block.size)
-        for index in range(block.size):
-            plain = np.uint32(plain + block[index])
-            weighted = np.uint32(weighted + np.uint32(size - index) * block[index])
-        second = (second + block.size * first + int(weighted)) % _MODULUS
-        first += int(plain)
-    return first, second
+    plain, weighted = np.empty(_WORDS, np.uint32), np.empty(_WORDS, np.uint32)
+    whole = words.size - words.size % (2 * _WORDS)
+    for start in range(0, whole, _ROWS * _WORDS):
+        stop = min(start + _ROWS * _WORDS, whole)
+        for column in range(_WORDS):
+            plain[column] = weighted[column] = 0
+        # Each column keeps Fletcher's sums of its own, which takes no multiplication.
+        for at in range(start, stop, 2 * _WORDS):
+            one, two = words[at : at + _WORDS], words[at + _WORDS : at + 2 * _WORDS]
+            for column in range(one.size):
+                upper = np.uint32(plain[column] + one[column])
+                lower = np.uint32(upper + two[column])
+                plain[column] = lower
+                weighted[column] += np.uint32(upper + lower)
+        second += (stop - start) * (first % _MODULUS)
+        for column in range(_WORDS):
+            second += _WORDS * int(weighted[column]) - column * int(plain[column])
+            first += int(plain[column])
+        second %= _MODULUS
+    for index in range(whole, words.size):
+        first += int(words[index])
+        second += first
+    return first, second % _MODULUS
 
 
 def read_chunk(dataset: h5py.Dataset, number: int) -> tuple[np.ndarray, bool]:

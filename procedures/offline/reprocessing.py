@@ -137,6 +137,9 @@ class Replay:
 
     def _prepare(self, number: int) -> tuple[Record, Reception, Frame | None]:
         record, reception = self.receive(number)
+        # Records wait here for their turn, and few analyses look at their codes again.
+        if self.history is None and self.capture.setup.origin != "import":
+            record = dataclasses.replace(record, traces=())
         return record, reception, self.analysis.front_end.sift(record, reception)
 
     def advance(
