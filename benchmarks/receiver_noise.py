@@ -23,6 +23,7 @@ from instruments.simulated import world
 from instruments.simulated.receiver import Detection
 from procedures.acquisition.rig import Rig
 from procedures.acquisition.steps import Steps
+from procedures.acquisition.transmitter_response import calibrate_transmitter
 from procedures.analysis.front_end import FrontEnd
 from procedures.bench.layout import frame_plan, powers
 from procedures.bench.loading import load_bench, with_settings
@@ -32,7 +33,7 @@ from procedures.records import Kind, Sent
 
 FRAMES = 24
 LINEWIDTHS_HZ = (200.0, 2e3, 2e4)
-MAX_STDERR, MAX_RATIO, MAX_DEFAULT = 1e-4, 1.2, 0.002
+MAX_STDERR, MAX_RATIO, MAX_DEFAULT = 1e-4, 1.1, 0.002
 # Whatever excess noise is left is then the bench's own.
 NOISELESS_CHANNEL = {"simulation.excess_noise": 0.0, "simulation.noisy_band_excess": 0.0}
 FINE_BITS = 16
@@ -109,7 +110,7 @@ def measure(bench: Bench, variance: np.ndarray, frames: int, seed: int) -> np.nd
         receiver = FrontEnd(steps.configure()).receiver
         steps.set_range()
         steps.light_on()
-        steps.set_modulation()
+        calibrate_transmitter(steps)
         results = []
         for _ in range(frames):
             sent = steps.alice.data_frame(variance)
