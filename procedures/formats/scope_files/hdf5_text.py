@@ -15,6 +15,7 @@ from procedures.formats.scope_files.recording import FormatError, read_bytes
 _MAX_TEXT_BYTES, _MAX_BLOCK_BYTES = 2**20, 2**26
 _ATTRIBUTE, _CONTINUATION, _VARIABLE_LENGTH = 0x0C, 0x10, 9
 _MAX_BLOCKS = 4096
+_REFERENCE_BYTES = 16
 
 
 def _damaged() -> FormatError:
@@ -83,7 +84,9 @@ def check_attributes(path: Path, base: int, address: int) -> None:
             (letter,) = struct.unpack_from("<I", body, start + 12)
             if letter != 1:
                 raise _damaged()
-            check_reference(body[start + datatype + space :])
+            references = body[start + datatype + space :]
+            for at in range(0, max(len(references) - _REFERENCE_BYTES, 0) + 1, _REFERENCE_BYTES):
+                check_reference(references[at : at + 4])
 
 
 def check_reference(reference: bytes) -> None:

@@ -1,6 +1,7 @@
 """HDF5 from any program: datasets and attributes in any group, as named variables."""
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,7 +18,14 @@ from procedures.formats.scope_files.recording import (
     read_bytes,
 )
 from procedures.formats.scope_files.traces import MIN_SAMPLES, TABLE, recording_of
-from procedures.formats.scope_files.variables import Place, Variable, kind_of, setting
+from procedures.formats.scope_files.variables import (
+    UNIT_KEY,
+    Place,
+    Variable,
+    kind_of,
+    listed,
+    setting,
+)
 
 _CAPTURE = "labapp capture"  # the attribute `format` of labapp's own files
 _MAX_MEMBERS, _MAX_ATTRIBUTES, _MAX_TEXT_BYTES = 4096, 2**16, 1024
@@ -36,6 +44,13 @@ def _single(stored: h5py.h5a.AttrID | h5py.h5d.DatasetID) -> bool:
     is_plain = datatype.get_class() in (h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.STRING)
     is_one = stored.shape is not None and math.prod(stored.shape) == 1
     return is_plain and is_one and datatype.get_size() <= _MAX_TEXT_BYTES
+
+
+def _is_unit_list(name: str, stored: h5py.h5a.AttrID) -> bool:
+    datatype, shape = stored.get_type(), stored.shape or ()
+    is_text = datatype.get_class() == h5py.h5t.STRING and datatype.get_size() <= _MAX_TEXT_BYTES
+    is_short = len(shape) == 1 and 1 < math.prod(shape) <= MAX_CHANNELS
+    return is_text and is_short and bool(re.fullmatch(UNIT_KEY, name.lower().replace("_", "")))
 
 
 def _value(stored: object) -> object:
@@ -74,6 +89,8 @@ class _Survey:
                         "it is a labapp capture and not a scope's trace; use `labapp reprocess`"
                     )
                 yield setting(str(name), value, place)
+            elif _is_unit_list(str(name), node.attrs.get_id(name)):
+                yield listed(str(name), [str(_value(x)) for x in node.attrs[name]], place)
         if isinstance(node, h5py.Dataset):
             yield self._dataset(node, place[-1], place[:-1])
         elif isinstance(node, h5py.Group):

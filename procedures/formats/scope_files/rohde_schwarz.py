@@ -72,7 +72,8 @@ class Settings:
         return [n for n in range(MAX_CHANNELS) if _is_on(self.get("ExportState", n, ""))]
 
     def check_plain(self) -> None:
-        if any(int(self.get("InterleavedTraceCount", slot, "1")) > 1 for slot in self.slots()):
+        slots = (None, *self.slots())
+        if any(int(self.get("InterleavedTraceCount", slot, "1")) > 1 for slot in slots):
             raise not_a_trace("peak-detect, envelope or IQ pairs")
         for name in ("TraceType", "SourceType"):
             value = self.get(name, default="")

@@ -79,6 +79,12 @@ def _scaling(block: dict[str, str], full_code: float, notes: list[str]) -> tuple
     # The card's own range is in millivolts, whatever unit SBench was told to show.
     if unit_and_factor(shown) != ("V", 1):
         notes.append(f"SBench shows {name} in {shown!r}; it was read as volts at the card's input.")
+    low_v = _number(block, "OrigMinRange", str(-1e3 * range_v)) / 1e3
+    if abs(low_v + range_v) > 1e-3 * abs(range_v):
+        notes.append(
+            f"The range of {name}, {low_v:g} to {range_v:g} V, was read as if it were symmetric, "
+            "so its scale and offset may be wrong."
+        )
     if offset_v:
         notes.append(f"The UserOffset of {name} was taken as microvolts: {offset_v:g} V.")
     return range_v / full_code, offset_v, "V"
@@ -120,6 +126,11 @@ def read(path: Path) -> Recording:
         notes.append(f"By its RawDataFormat, the channels were taken to be stored as {order}.")
     if _number(general, "ChannelSorting", "0") and count > 2:
         notes.append("Its ChannelSorting was not applied; check that the channels' names fit.")
+    if encoding := _number(general, "DataEncoding", "0"):
+        notes.append(
+            f"Its DataEncoding, {encoding:g}, is not known. The codes were read as signed "
+            "integers; compare the values with SBench's."
+        )
     segment = _number(general, "SegmentL", "0")
     if 0 < segment < length and length % segment == 0:
         notes.append(

@@ -28,7 +28,7 @@ def read(path: Path) -> Recording:
         layout = find_layout(path)
         header = Header(layout)
         # Before the rows, whose faults would hide the true cause.
-        _check_axis(header)
+        _check_axis(header, layout)
         rows = Rows(path, layout)
         notes = [*layout.notes, *rows.notes, *_on_words(layout)]
         notes += [f"Column {name!r} is empty and was left out." for name in header.unfilled]
@@ -57,6 +57,7 @@ def read(path: Path) -> Recording:
     has_levels = any(channel.unit.lower().startswith("db") for channel in channels)
     # Hertz step by far more than any scope's seconds.
     has_span = header.is_marked("spectrum") and (interval_s or 0) > 1
+    _check_levels(header, roles, bool(axes))
     is_guessed = axes and not (header.columns[axes[0]].role or header.interval())
     if is_guessed and (has_levels or has_span):
         raise FormatError(f"{_SPECTRUM}, or name its first column 'Time (s)' if it is one")
@@ -73,10 +74,22 @@ def read(path: Path) -> Recording:
     )
 
 
-def _check_axis(header: Header) -> None:
+def _check_levels(header: Header, roles: list[str], has_axis: bool) -> None:
+    if any(column.role == "time" for column in header.columns):
+        return
+    levels = [x for x, role in zip(header.columns, roles, strict=True) if role == "channel"]
+    if any(x.is_density for x in levels) or (has_axis and all(x.is_spectral for x in levels)):
+        raise FormatError(f"{_SPECTRUM}, or name its first column 'Time (s)' if it is one")
+
+
+def _check_axis(header: Header, layout: Layout) -> None:
     unit = header.time_unit()
     is_timed = any(column.role == "time" for column in header.columns)
-    in_hertz = any(column.is_frequency for column in header.columns[: 1 if is_timed else None])
+    # A name alone does not make an axis: "freq_error" may be a channel.
+    in_hertz = any(
+        column.is_frequency and ((column.unit and column.unit.base == "Hz") or layout.is_steady(c))
+        for c, column in enumerate(header.columns[: 1 if is_timed else None])
+    )
     if in_hertz or (unit and unit.base == "Hz"):
         raise FormatError(_SPECTRUM)
 

@@ -8,6 +8,7 @@ from procedures.formats.scope_files.text_labels import Column
 from procedures.formats.scope_files.text_store import Store
 
 WORDS = {"time": "the time", "index": "a count of the rows"}
+_COUNTERS = ("sample", "samples", "point", "row", "n", "no", "no.")
 _PROBE = 4096
 # In steps. A lost row moves a stamp by at least half a step; rounding must stay below that.
 _TOLERANCE = 0.35
@@ -33,6 +34,8 @@ def roles(columns: list[Column], rows: Store, has_words: bool = False) -> list[s
                 role = "time" if np.mean(np.isclose(steps, own, 0.01, 0)) >= 0.75 else ""
             elif "time" not in found and steps.size >= _MIN_SEGMENT and steps.min() > 0:
                 role = "time" if np.ptp(steps) < 0.01 * steps.min() and not counts else ""
+        if not role and counts and "channel" in found and column.name.lower() in _COUNTERS:
+            role = "index"
         found.append(role or "channel")
     return found
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 
 from procedures.formats.scope_files import dialects
+from procedures.formats.scope_files.names import quadrature_of
 from procedures.formats.scope_files.recording import Channel, FormatError, Pairs, not_a_trace
 from procedures.formats.scope_files.text_header import Header
 from procedures.formats.scope_files.text_kinds import ComplexChannel, Polar
@@ -11,8 +12,6 @@ from procedures.formats.scope_files.text_labels import Unit, stated_unit
 from procedures.formats.scope_files.text_store import ColumnSamples, Contents, Store
 
 CONTENT = {"logic": "logic levels", "envelope": "peak-detect minima and maxima"}
-_PARTNERS = {"i": "q", "re": "im", "real": "imag|imaginary", "inphase": "quadrature"}
-_FIRST_PART = re.compile(r"(?<![a-z])(i|re|real|in.?phase)(?![a-z])")
 
 
 def _is_named(name: str, meaning: str) -> bool:
@@ -31,6 +30,8 @@ def meaning(name: str, contents: Contents, names: Collection[str]) -> str:
     is_end = any(_is_named(name, end) for end in ends) and all(
         any(_is_named(other, end) for other in names) for end in ends
     )
+    stem = re.fullmatch(r"(?i)(.+?)[\W_]*envelope\W*", name)
+    is_end |= bool(stem and stem[1] in names)
     return "envelope" if is_end or _is_named(name, "envelope") else "analogue"
 
 
@@ -67,17 +68,6 @@ def _analogue(
     return kept
 
 
-def _partner(name: str, others: dict[int, str]) -> tuple[int, str] | None:
-    """Return the column that is the Q to this I, and the name that both share."""
-    for match in _FIRST_PART.finditer(name.lower()):
-        before, after = name[: match.start()], name[match.end() :]
-        word = _PARTNERS[match[1] if len(match[1]) < 5 else "inphase"]
-        for c, other in others.items():
-            if re.fullmatch(f"(?i){re.escape(before)}(?:{word}){re.escape(after)}", other):
-                return c, (before + after).strip(" _-.:()[]") or f"{name}/{other}"
-    return None
-
-
 def _joined(name: str, first: Channel, second: Channel, is_polar: bool) -> Channel:
     both = list(zip(first.segments, second.segments, strict=True))
     if is_polar:
@@ -91,16 +81,17 @@ def _joined(name: str, first: Channel, second: Channel, is_polar: bool) -> Chann
     return ComplexChannel(name, segments, first.scale, unit=first.unit, parts=(first, second))
 
 
-def _with_pairs(
-    found: dict[int, Channel], header: Header, contents: list[Contents], notes: list[str]
+def with_pairs(
+    found: dict[int, Channel], contents: list[Contents], notes: list[str], says_polar: bool = False
 ) -> list[Channel]:
+    """Return the channels with each I and its Q joined."""
     for c in list(found):
         others = {n: channel.name for n, channel in found.items() if n != c}
-        if c not in found or not (pair := _partner(found[c].name, others)):
+        if c not in found or not (pair := quadrature_of(found[c].name, others)):
             continue
         first, second = found[c], found.pop(pair[0])
-        is_polar = header.is_marked("polar") and contents[c].low >= 0
-        if header.is_marked("polar") and not is_polar:
+        is_polar = says_polar and contents[c].low >= 0
+        if says_polar and not is_polar:
             notes.append(f"The header says polar, but {first.name!r} is too low for a magnitude.")
         found[c] = _joined(pair[1], first, second, is_polar)
         notes.append(
@@ -108,7 +99,7 @@ def _with_pairs(
             f"{'magnitude and phase in radians' if is_polar else 'I and Q'} of one signal, whose "
             "mean and deviation are those of its real part."
         )
-    if header.is_marked("polar") and not notes:
+    if says_polar and not notes:
         raise not_a_trace("magnitudes and phases")
     return list(found.values())
 
@@ -125,7 +116,8 @@ def channels(
     units = header.by_column("units", kept, columns)
     found: dict[int, Channel] = {}
     for n, c in enumerate(kept, 1):
-        unit, name = header.columns[c].unit or stated_unit(units[c]), names[c]
+        name = names[c]
+        unit = header.columns[c].unit or header.unit_of(name) or stated_unit(units[c])
         if header.is_marked("codes") and "time" not in roles and contents[c].is_whole:
             unit = Unit("code")
         if any(name == other.name for other in found.values()):
@@ -134,6 +126,6 @@ def channels(
         found[c] = Channel(name, segments, unit.scale, unit=unit.base)
         notes += doubts(found[c], contents[c])
     on_pairs: list[str] = []
-    paired = _with_pairs(found, header, contents, on_pairs)
+    paired = with_pairs(found, contents, on_pairs, header.is_marked("polar"))
     notes += on_pairs
     return paired

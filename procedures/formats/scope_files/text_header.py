@@ -26,6 +26,7 @@ _MAX_LABELS = 4096  # characters
 _QUOTED = re.compile(r'(?<![^\s,;|])"((?:[^"]|""){0,400}+)"(?![^\s,;|])')
 _KEYS = [entry for dialect in dialects.ALL for entry in dialect.keys.items()]
 _MARKS = [entry for dialect in dialects.ALL for entry in dialect.marks.items()]
+_PREFIXES = [entry for dialect in dialects.ALL for entry in dialect.prefixes.items()]
 _ABOVE_VALUE = {key for dialect in dialects.ALL for key in dialect.above_value}
 _PLAIN_UNIT = re.compile(r"db\w*(/hz)?|%|codes?|counts?|lsb|a\.u\.", re.IGNORECASE)
 
@@ -58,6 +59,12 @@ def _unit_below(label: str) -> Unit | None:
     return stated_unit(label) if _PLAIN_UNIT.fullmatch(label) else parse_unit(label)
 
 
+def _owner_of_unit(key: str) -> str:
+    """Return "ch1" for "CH1 Unit"."""
+    match = re.fullmatch(r"(.+?)(?:vertical)?units?|units?(?:of)?(.+)", _plain(key))
+    return match[1] or match[2] if match and not _kind(key) else ""
+
+
 def _bare(line: str) -> str:
     return re.sub(r'^\s*("?)[#%!/]+\s*', r"\1", line)
 
@@ -85,7 +92,11 @@ class Header:
         self._layout = layout
         self._settings: dict[str, list[tuple[int, str, list[str]]]] = {}
         self._marked: set[str] = set()
+        self._units: dict[str, Unit | None] = {}
+        self._mark_by_prefix()
         for line, key, values in self._pairs():
+            if values and (owner := _owner_of_unit(key)):
+                self._units[owner] = _unit_below(values[0])
             for mark, pattern in _marks(key).items():
                 if any(re.fullmatch(pattern, value.lower()) for value in (key, *values)):
                     self._marked.add(mark)
@@ -93,6 +104,21 @@ class Header:
                 self._settings.setdefault(kind, []).append((line, key, values))
         self.unfilled: list[str] = []  # channels that are named and have no numbers
         self.columns = self._columns()
+
+    def _mark_by_prefix(self) -> None:
+        """The names of columns, in the last line or side by side, may begin like such keys."""
+        above = [line for line in self._layout.lines[: self._layout.start] if line.strip()]
+        for mark, prefix in _PREFIXES:
+            setting = re.compile(rf'"?{prefix}\w*"?[,;\t](?!\W*{prefix})')
+            if any(map(setting.match, above[:-1])):
+                self._marked.add(mark)
+
+    def unit_of(self, name: str) -> Unit | None:
+        """Return the unit that a setting such as "CH1 Unit" gives one channel."""
+        return self._units.get(_plain(name))
+
+    def _uncommented(self, line: str) -> str:
+        return line if self._layout.separator == ";" else re.sub(r"^\s*; ", "# ", line)
 
     def _pairs(self) -> Iterator[tuple[int, str, list[str]]]:
         """Yield line, key and values of whatever may be a setting."""
@@ -187,7 +213,7 @@ class Header:
 
     def _labels(self, line: str) -> list[str]:
         layout = self._layout
-        line = re.sub(r'^\s*("?)#\1(?=[,;\t|])', "index", line[:_MAX_LABELS])
+        line = re.sub(r'^\s*("?)#\1(?=[,;\t|])', "index", self._uncommented(line[:_MAX_LABELS]))
         line = plain_units(_bare(line).replace("\0", ""))
         if layout.separator != SPACES and (layout.separator in line or len(layout.columns) == 1):
             return split(line, layout.separator)
@@ -211,6 +237,11 @@ class Header:
         layout = self._layout
         first, *others = layout.picked(cells)
         if layout.columns[0] == 1 and not layout.words and cells and cells[0]:
+            return True
+        key, *value = re.split(r"[:=]", " ".join(cells), maxsplit=1)
+        if value and _kind(key) not in (None, "names"):
+            return True
+        if _owner_of_unit(first) and others and _unit_below(others[0]):
             return True
         if is_axis(first) and not re.search(r"[:=]", first):
             # Beside an axis, a channel's name may hold a colon; a clock time is still a setting.
@@ -251,7 +282,7 @@ class Header:
                 rows.append(picked)
             elif rows:
                 break
-            elif not is_comment(line):
+            elif not is_comment(self._uncommented(line)):
                 if not passed and not is_setting:
                     self._check_width(number, [x for x in cells if x])
                 passed.append((number, picked))
@@ -280,6 +311,14 @@ class Header:
         if is_time(rows[0][0]) and not any(c.unit or c.role for c in lower):  # words in between
             rows = rows[:1]
             lower = [parse_label(label) for label in rows[0]]
+        if not all(map(is_unit, rows[-1])):
+            # Among names, "S" and "Min" are units of time only above an axis.
+            lower = [
+                Column(x, None)
+                if x.lower() in ("s", "min") and not self._layout.is_steady(c)
+                else column
+                for c, (x, column) in enumerate(zip(rows[-1], lower, strict=True))
+            ]
         in_units = [bool(_unit_below(x)) or x.startswith(("(", "[")) for x in rows[-1]]
         lettered = [x.lower() for x in rows[-1][1:3]] in (["a", "b"], ["a"]) and not in_units[0]
         if len(rows) == 1 or not any(in_units) or lettered or lower[0].name.lower() == "time":

@@ -35,6 +35,12 @@ class Layout:
         cells = split(self.lines[self.start], self.separator)
         return {c: "".join(cells[c : c + 1]) for c in sorted(self.words)}
 
+    def is_steady(self, column: int) -> bool:
+        """Tell whether one of `columns` begins by keeping to one direction, as an axis does."""
+        lines = self.lines[self.start : self.start + _SAMPLE_ROWS]
+        cells = (self.picked(split(line, self.separator))[column] for line in lines)
+        return is_steady([float(cell.replace(",", ".")) for cell in cells if is_number(cell)])
+
     def advice_on_commas(self, line: str) -> str | None:
         """Return the cure for surplus fields in a row, if decimal commas can be their cause."""
         if self.separator != "," or "." in line or '"' in line:
@@ -56,6 +62,12 @@ class Layout:
 
     def picked(self, cells: list[str]) -> list[str]:
         return [cells[c] if c < len(cells) else "" for c in self.columns]
+
+
+def is_steady(values: list[float]) -> bool:
+    """A few steps may go back, as they do between segments or half way through an FFT."""
+    rises = [b > a for a, b in itertools.pairwise(values) if a != b]
+    return bool(rises) and not 0.1 < sum(rises) / len(rises) < 0.9
 
 
 def _beginning(path: Path) -> list[str]:

@@ -6,6 +6,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from procedures.formats.scope_files.names import (
+    FREQUENCY,
+    SHORT_FREQUENCY,
+    quadrature_of,
+    says_spectrum,
+)
 from procedures.formats.scope_files.recording import (
     MAX_CHANNELS,
     Channel,
@@ -14,17 +20,17 @@ from procedures.formats.scope_files.recording import (
     Samples,
 )
 from procedures.formats.scope_files.time_base import TimeBase, agree
-from procedures.formats.scope_files.variables import Container, Variable
+from procedures.formats.scope_files.variables import Container, Variable, unit_and_factor
 
 MIN_SAMPLES = 16
 TABLE = "as a table, being no vector and no matrix of a few long channels"
 _SPECTRUM, _LOGIC = "as a spectrum", "as logic lines"
 _AXIS = "as an axis of time, frequency or index, since it only rises or only falls"
 _HEAD, _STRETCH = 4096, 2**20
-_FREQUENCY = re.compile(r"(?:fft|psd)?freq(?:s|uency|uencies)?(?:axis|vec(?:tor)?)?(?:[kmg]?hz)?")
-_SHORT_FREQUENCY = re.compile(r"f+(?:axis|vec)?(?:[kmg]?hz)?")
-_SPECTRUM_WORDS = {"spectrum", "spectra", "psd", "asd", "fft", "pxx", "periodogram"}
-_ENVELOPE_WORDS = {"envelope", "min", "max", "minima", "maxima", "minimum", "maximum"}
+_ENVELOPE = "as peak-detect or envelope values"
+_ENDS = dict.fromkeys(("min", "minima", "minimum"), "min")
+_ENDS |= dict.fromkeys(("max", "maxima", "maximum"), "max")
+_MAX_LOGIC_LEVELS = 16
 _LOGIC_NAME = re.compile(r"logic|digital(?!i[sz])|gpio|mask$|flags$|port\d|^pod\d|^dio")
 _LINE_NAME = re.compile(r"(?:ch\d+)?(?:d|di|bit|line)\d+")
 _SCALE = r"scalefactor|yinc(?:rement)?|(?:volts?|v)per(?:code|count|lsb|bit)"
@@ -46,11 +52,11 @@ def is_axis(line: Samples) -> bool:
 
 
 def _is_frequency(container: Container, variable: Variable) -> bool:
-    if _FREQUENCY.fullmatch(variable.key) or container.unit(variable, False)[0] == "Hz":
+    if FREQUENCY.fullmatch(variable.key) or container.unit(variable, False)[0] == "Hz":
         return True
     # F is also one of PicoScope's channels. An FFT's frequencies jump back half way.
     head = min(variable.length // 2, _HEAD)
-    return bool(_SHORT_FREQUENCY.fullmatch(variable.key)) and is_axis(variable.lines[0][:head])
+    return bool(SHORT_FREQUENCY.fullmatch(variable.key)) and is_axis(variable.lines[0][:head])
 
 
 def _is_logic(variable: Variable) -> bool:
@@ -80,11 +86,40 @@ def _objection(container: Container, variable: Variable) -> str:
         return f"as values against {against}"
     if _is_frequency(container, variable):
         return "as a frequency axis"
-    if _SPECTRUM_WORDS.intersection(variable.words) or "Hz" in container.unit(variable)[0]:
-        return _SPECTRUM
-    if _ENVELOPE_WORDS.intersection(variable.words):
-        return "as peak-detect or envelope values"
-    return _LOGIC if _is_logic(variable) else ""
+    return _SPECTRUM if "Hz" in container.unit(variable)[0] else ""
+
+
+def _extreme(variable: Variable) -> tuple[object, ...] | None:
+    """Return what a minimum shares with its maximum."""
+    if _ENDS.keys().isdisjoint(variable.words):
+        return None
+    stem = tuple(word for word in variable.words if word not in _ENDS)
+    return variable.owner, variable.name.rpartition(".")[0], variable.length, stem
+
+
+def _suspicions(found: list[Variable]) -> list[str]:
+    """Return why each variable's name speaks against it. "shot_max" alone is only a name."""
+    ends: dict[object, set[str]] = defaultdict(set)
+    for variable in found:
+        ends[_extreme(variable)].update(_ENDS[word] for word in variable.words if word in _ENDS)
+
+    def suspicion(variable: Variable) -> str:
+        if says_spectrum(variable.words):
+            return _SPECTRUM
+        if "envelope" in variable.words or len(ends[_extreme(variable)]) == 2:
+            return _ENVELOPE
+        return _LOGIC if _is_logic(variable) else ""
+
+    return [suspicion(variable) for variable in found]
+
+
+def _belies(variable: Variable, suspicion: str) -> bool:
+    """Tell whether the values look like samples, whatever the name says."""
+    head = variable.lines[0][:_HEAD]
+    if suspicion == _SPECTRUM:
+        is_signed = head.dtype.kind != "c" and head.min() < 0 < head.max()
+        return bool(is_signed) and len(variable.words) > 1 and "db" not in variable.key
+    return np.unique(head).size > _MAX_LOGIC_LEVELS
 
 
 class _Choice:
@@ -124,7 +159,22 @@ class _Choice:
                 self.pass_over(variable.label, reason)
             else:
                 found.append(variable)
-        return found
+        return self._unsuspected(found)
+
+    def _unsuspected(self, found: list[Variable]) -> list[Variable]:
+        kept, is_sole = [], sum(v.length >= MIN_SAMPLES for v in found) == 1
+        for variable, reason in zip(found, _suspicions(found), strict=True):
+            is_long = variable.length >= MIN_SAMPLES
+            if reason and not (is_sole and is_long and _belies(variable, reason)):
+                self.pass_over(variable.label, reason)
+                continue
+            if is_long and (reason or _extreme(variable)):
+                self.notes.append(
+                    f"{variable.label} was taken as plain samples in time, and not "
+                    f"{reason or _ENVELOPE}."
+                )
+            kept.append(variable)
+        return kept
 
     def _long(self, found: list[Variable], keeps_short: bool) -> list[Variable]:
         longest = max((v.length for v in found), default=0)
@@ -155,8 +205,12 @@ class _Choice:
                 kept.append((variable, numbers))
         return kept
 
-    def scaling(self, trace: Variable) -> tuple[float, float, str]:
-        unit, factor = self.container.unit(trace)
+    def scaling(self, trace: Variable, line: int) -> tuple[float, float, str]:
+        unit, factor = self.container.unit(trace, line=line)
+        if not unit and (apart := self.container.unit_apart):
+            unit, factor = unit_and_factor(apart.text())
+            self.time.used.add(apart.label)
+            self.notes.append(f"{apart.label} stands in another group, and was assumed to apply.")
         scale, offset = trace.scaling or (1.0, 0.0)
         if trace.kind == "integer" and not trace.scaling:
             step, zero = (self.container.nearest(trace, key) for key in (_SCALE, _OFFSET))
@@ -170,6 +224,15 @@ class _Choice:
                     f"{trace.label} stays codes: the meaning of {other.label} is not known."
                 )
         return scale * factor, offset * factor, unit
+
+
+def _on_quadratures(names: list[str]) -> list[str]:
+    return [
+        f"{name} and {names[pair[0]]} may be the I and Q of one complex signal. They were read "
+        "as two real channels."
+        for name in names
+        if (pair := quadrature_of(name, dict(enumerate(names))))
+    ]
 
 
 def recording_of(
@@ -197,13 +260,13 @@ def recording_of(
             choice.pass_over(trace.label, "as on another time base than the longest trace")
             continue
         title = trace.name if names[trace.name] == 1 else trace.label
-        scale, offset, unit = choice.scaling(trace)
         if len(trace.lines) > 1:
             choice.notes.append(f"Each line of the matrix {trace.label} was taken as a channel.")
         if trace.lines[0][:1].dtype.kind == "c":
             choice.notes.append(f"{trace.label} is complex; its real part is described.")
         for n in numbers:
             ending = str(n + 1) if len(trace.lines) > 1 else ""
-            channels.append(Channel(title + ending, [trace.lines[n]], scale, offset, unit))
+            channels.append(Channel(title + ending, [trace.lines[n]], *choice.scaling(trace, n)))
+    choice.notes += _on_quadratures([channel.name for channel in channels])
     said = dict.fromkeys([*notes, *choice.notes, *choice.time.notes, *choice.passed()])
     return Recording(name, base.interval_s if base else None, channels, tuple(said))

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from procedures.formats.scope_files.names import words_of
 from procedures.formats.scope_files.recording import Samples
 
 Place = tuple[str, ...]
@@ -30,7 +31,8 @@ _ENDING = re.compile(
 )
 _INDEX = r"samples?|points?|index"
 _X_UNIT_KEY = r"(?:wf)?(?:x|horizontal|time|t)units?(?:string)?"
-_UNIT_KEY = r"(?:y|vertical)?units?(?:string)?|niunitdescription"
+_SETTINGS_GROUP = r"meta(?:data)?|settings|info|header|attrs|config|param(?:eter)?s"
+UNIT_KEY = r"(?:y|vertical)?units?(?:string)?|niunitdescription"
 
 
 def unit_and_factor(text: str) -> tuple[str, float]:
@@ -63,6 +65,7 @@ class Variable:
     fault: str = ""  # why it cannot be a trace, to follow "Passed over"
     extent: int = 0  # the longest side of numbers that have no lines
     scaling: tuple[float, float] | None = None  # scale and offset, if the format defines them
+    is_list: bool = False  # of texts, one for each line of what carries it
 
     @property
     def place(self) -> Place:
@@ -81,7 +84,7 @@ class Variable:
         """Those of its own name, without a unit in brackets or the struct that holds it."""
         name = match[1] if (match := _BRACKETS.fullmatch(self.name)) else self.name
         name = re.split(r"\.(?=[A-Za-z])", name)[-1]
-        return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
+        return words_of(name)
 
     @cached_property
     def key(self) -> str:
@@ -94,10 +97,10 @@ class Variable:
     def number(self) -> float:
         return float(self.lines[0][:1][0].real)
 
-    def text(self) -> str:
+    def text(self, line: int = 0) -> str:
         if self.kind != "text" or not self.lines:
             return ""
-        codes = (int(code) for code in self.lines[0][:64] if 32 <= code < 0xD800)
+        codes = (int(code) for code in self.lines[line][:64] if 32 <= code < 0xD800)
         return "".join(filter(str.isprintable, map(chr, codes))).strip()
 
 
@@ -109,6 +112,12 @@ def setting(name: str, value: object, owner: Place, is_attribute: bool = True) -
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Variable(name, 1, [np.array([float(value)])], "float", owner, is_attribute)
     return Variable(name, 1, [], "other", owner, is_attribute)
+
+
+def listed(name: str, texts: list[str], owner: Place) -> Variable:
+    """Return an attribute that has a text for each line of a matrix."""
+    lines = [setting(name, text, owner).lines[0] for text in texts]
+    return Variable(name, len(lines), lines, "text", owner, True, is_list=True)
 
 
 def kind_of(dtype: np.dtype) -> str:
@@ -162,15 +171,31 @@ class Container:
             return "", 1.0
         return unit, factor
 
-    def stated(self, variable: Variable, key: str, inherited: bool = True) -> str:
+    def stated(
+        self, variable: Variable, key: str, inherited: bool = True, line: int | None = None
+    ) -> str:
         found = self.nearest(variable, key, inherited)
+        if found and found.is_list:
+            texts = [found.text(n) for n in range(found.size)]
+            if line is not None and len(texts) == len(variable.lines):
+                return texts[line]
+            return texts[0] if len(set(texts)) == 1 else ""
         return found.text() if found else ""
 
-    def unit(self, variable: Variable, inherited: bool = True) -> tuple[str, float]:
-        text = self.stated(variable, _UNIT_KEY, inherited=False)
+    @cached_property
+    def unit_apart(self) -> Variable | None:
+        """The unit in a group of settings such as `meta`, if there is only one."""
+        groups = (p for p in self.within if p and re.fullmatch(_SETTINGS_GROUP, p[-1].lower()))
+        found = [v for place in groups for v in self._settings(place, UNIT_KEY) if not v.is_list]
+        return found[0] if len(found) == 1 else None
+
+    def unit(
+        self, variable: Variable, inherited: bool = True, line: int | None = None
+    ) -> tuple[str, float]:
+        text = self.stated(variable, UNIT_KEY, False, line)
         for pattern in (_BRACKETS, _ENDING):
             match = pattern.fullmatch(variable.name)
             # Brackets may as well hold a remark or a number.
             if match and (unit_and_factor(match[2])[0] in _BASES or match[2].startswith("dB")):
                 text = text or match[2]
-        return unit_and_factor(text or self.stated(variable, _UNIT_KEY, inherited))
+        return unit_and_factor(text or self.stated(variable, UNIT_KEY, inherited, line))

@@ -136,7 +136,8 @@ SAVERS = [save_npz, save_hdf5, partial(save_mat, version="7")]
 @pytest.mark.parametrize("save", SAVERS)
 def test_only_traces_pass_and_the_rest_is_named(path, save):
     others = {"x_axis": RAMP * 3, "D3": CODES[2] % 2, "gate": CODES[3] > 0, "who": "Bob"}
-    others |= {"band": [1.0, 2.0], "freq": RAMP[:100], "level": X[:100], "v_max": P}
+    others |= {"band": [1.0, 2.0], "freq": RAMP[:100], "level": X[:100]}
+    others |= {"v_min": X, "v_max": P}
     save(path, {"D1": CODES[0], "ch2_mV": P * 1e3, "time_us": RAMP / 4} | others)
     found = describe(path)
     assert [(c["name"], c["unit"]) for c in found["channels"]] == [("D1", ""), ("ch2_mV", "V")]

@@ -19,7 +19,8 @@ DIALECT = Dialect(
         "spectrum": (r"rbw|resolutionbandwidth|(start|stop|cent(er|re))freq(uency)?|span", r".+"),
     },
     columns={
-        "envelope": r".*peak.?detect.*",
+        "envelope": r".*(peak|pk).?detect.*|.*(peak|pk).?det"
+        r"|(ch|c|chan|channel|ref|math)[ _]?(\d+|[a-h])[\W_]*env(elope)?\W*",
         "minimum": r"(.*[\W_\d])?v?min(imum)?([\W_].*)?",
         "maximum": r"(.*[\W_\d])?v?max(imum)?([\W_].*)?",
         "line": r"(d|di|dio|bit)[ _]?\d{1,2}",

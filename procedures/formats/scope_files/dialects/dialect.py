@@ -18,5 +18,7 @@ class Dialect:
     marks: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     # For "envelope", "minimum", "maximum", "line" (of logic) or "bus": the columns' names.
     columns: Mapping[str, str] = field(default_factory=dict)
+    # For a mark: how the keys begin that set it, whatever follows. Here the letter case counts.
+    prefixes: Mapping[str, str] = field(default_factory=dict)
     # Keys whose value stands below them, and not beside them.
     above_value: tuple[str, ...] = ()

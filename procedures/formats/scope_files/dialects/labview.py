@@ -12,12 +12,15 @@ from procedures.formats.files import encoding_of
 from procedures.formats.scope_files import text_axis
 from procedures.formats.scope_files.dialects.labview_blocks import Block, Table
 from procedures.formats.scope_files.recording import Channel, FormatError, Recording, not_a_trace
-from procedures.formats.scope_files.text_channels import CONTENT, doubts, meaning
-from procedures.formats.scope_files.text_labels import parse_label, parse_unit, stated_unit
+from procedures.formats.scope_files.text_channels import CONTENT, doubts, meaning, with_pairs
+from procedures.formats.scope_files.text_labels import Column, parse_label, parse_unit, stated_unit
+from procedures.formats.scope_files.text_layout import is_steady
 from procedures.formats.scope_files.text_lines import is_number
 from procedures.formats.scope_files.text_store import ColumnSamples, Contents
 
 _SIGNATURE = re.compile(r'^\W{0,4}LabVIEW Measurement[\s",;|]*?$', re.IGNORECASE | re.MULTILINE)
+_SPECTRUM = "it holds a spectrum; save the trace against time"
+_PROBE_ROWS = 200
 _JOIN_STEPS = 0.35
 _SURE_INTERVAL = 1e-4
 
@@ -79,12 +82,56 @@ def _columns(table: Table, contents: list[Contents], notes: list[str]) -> list[i
     return kept
 
 
+def _label(table: Table, column: int) -> Column:
+    own, unit = parse_label(table.names[column]), _setting(table, "y_unit_label", column)
+    return Column(own.name, stated_unit(unit)) if unit else own
+
+
+def _own_axes(table: Table, columns: list[int], notes: list[str]) -> list[int]:
+    """Return the times and indices that were saved as if they were channels."""
+    head, labels = table.rows.block(0, _PROBE_ROWS), {c: _label(table, c) for c in columns}
+    steady = [c for c in columns if is_steady(head[:, c].tolist())]
+    # A channel's unit may be LabVIEW's default, so the name counts by itself too.
+    named = {c: parse_label(table.names[c]) for c in columns}
+    hertz = [c for c in columns if labels[c].is_frequency or named[c].is_frequency]
+    axes = [c for c in steady if {labels[c].role, named[c].role} & {"time", "index"}]
+    levels = [labels[c] for c in columns if c not in hertz and c not in axes]
+    is_swept = not axes and any(c in steady for c in hertz)
+    if (
+        is_swept
+        or any(x.is_density for x in levels)
+        or (hertz and any(x.is_spectral for x in levels))
+    ):
+        raise FormatError(_SPECTRUM)
+    if len(axes) == len(columns):
+        raise FormatError("it has a time or an index, but no column of samples; save a channel")
+    notes += [f"Column {table.names[c]!r} is a time or an index, and no channel." for c in axes]
+    return axes
+
+
+def _own_interval_s(table: Table, axes: list[int], length: int, notes: list[str]) -> float | None:
+    """Return the step of a time that was saved as a channel."""
+    for c in axes:
+        label = _label(table, c)
+        if length > 1 and "time" in (label.role, parse_label(table.names[c]).role):
+            units = (label.unit, parse_label(table.names[c]).unit)
+            unit = next((x for x in units if x and x.base == "s"), None)
+            notes.append(
+                f"The sample interval is that of column {table.names[c]!r}"
+                + ("." if unit else ", which was taken as seconds.")
+            )
+            return text_axis.even_step(table.rows, c, length, False)[0] * (
+                unit.scale if unit else 1
+            )
+    return None
+
+
 def _time_scale(table: Table, column: int) -> float:
     """Return the seconds in one unit of the axis."""
     dimension, label = (_setting(table, key, column) for key in ("x_dimension", "x_unit_label"))
     unit = parse_unit(label)
     if dimension.lower() == "frequency" or (unit and unit.base == "Hz"):
-        raise FormatError("it holds a spectrum; save the trace against time")
+        raise FormatError(_SPECTRUM)
     if unit and unit.base == "s":
         return unit.scale
     if dimension.lower() not in ("", "time") or not (unit or _is_plain(label)):
@@ -213,20 +260,28 @@ def read(path: Path) -> Recording:
         raise FormatError(f"it is not a table of text ({error}); save it again") from error
     notes, contents = table.notes, table.rows.contents()
     columns = _columns(table, contents, notes)
+    axes = _own_axes(table, columns, notes)
+    columns = [c for c in columns if c not in axes]
     scales = {_time_scale(table, c) for c in columns}
     if len(scales) > 1:
         raise FormatError("its channels' times have different units; save each channel alone")
     _check_lengths(table, columns[0], notes)
     with np.errstate(all="ignore"):
-        edges, step = _timing(table, columns, notes)
-    channels: list[Channel] = []
+        on_timing: list[str] = []
+        edges, step = _timing(table, columns, on_timing)
+        if step in (0, 1) and (own := _own_interval_s(table, axes, table.rows.count, notes)):
+            edges, step, scales = [0, table.rows.count], own, {1.0}
+        else:
+            notes += on_timing
+    found: dict[int, Channel] = {}
     for n, c in enumerate(columns, 1):
         name, label = table.names[c] or f"CH{n}", _setting(table, "y_unit_label", c)
         unit = stated_unit(label) if label else parse_label(name).unit or stated_unit("")
-        if any(name == other.name for other in channels):
+        if any(name == other.name for other in found.values()):
             name = f"{name} {n}"
         traces = [ColumnSamples(table.rows, c, a, b - a) for a, b in itertools.pairwise(edges)]
-        channels.append(Channel(name, traces, unit.scale, unit=unit.base))
-        notes += doubts(channels[-1], contents[c])
+        found[c] = Channel(name, traces, unit.scale, unit=unit.base)
+        notes += doubts(found[c], contents[c])
+    channels = with_pairs(found, contents, notes)
     interval_s = float(f"{step * scales.pop():.13g}") if step and math.isfinite(step) else None
     return Recording("labview-lvm", interval_s, channels, tuple(notes))

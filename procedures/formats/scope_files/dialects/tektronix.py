@@ -10,5 +10,6 @@ DIALECT = Dialect(
         "interleaved": (r"iq(centerfrequency|fftlength|rbw|span|windowtype|samplerate)", r".*"),
         "logic": (r"waveformtype", r"digital"),
     },
+    prefixes={"interleaved": "IQ_"},
     columns={"line": r"d?ch\d+_d\d{1,2}"},
 )
