@@ -164,7 +164,8 @@ def _interval_s(
         unit = own or (None if stated else header.time_unit())
         if unit and unit.base != "s":
             raise FormatError(f"its time is in {unit.base[:30]!r}; write s, ms, us or ns")
-        if not (unit or stated or found or header.is_marked("seconds")):
+        is_seconds = header.is_marked("seconds") or abs(step) < 1e-8  # in ms, over 100 GS/s
+        if not (unit or stated or found or is_seconds):
             notes.append(
                 "Its times state no unit and were taken as seconds. If they are not, head their "
                 "column with one, as in 'Time (ns)'."
