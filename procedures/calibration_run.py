@@ -39,6 +39,7 @@ class CalibrationRun(RecordingProcedure):
                 self.expected_records += bool(frame) * (self.bench.pilots.frames + 1)
                 self.pilot_phase(steps)
             self.report(f"Data frame {frame + 1} of {self.frames}")
+            self.is_last_frame = frame + 1 == self.frames
             self.data_frame(steps)
 
 

@@ -67,6 +67,7 @@ class RecordingProcedure(BenchProcedure):
         self._polarisation: PolarisationKeeper | None = None
         self._has_lock = self._has_faded = False
         self._stopwatch = Stopwatch()
+        self.is_last_frame = False  # after which no other is uploaded ahead
 
     def prepare(self) -> None:
         simulator = simulator_jobs(self.bench)
@@ -267,9 +268,8 @@ class RecordingProcedure(BenchProcedure):
         """Send a data frame and a shot-noise record; return why the frame was rejected, if it was."""
         self._before_frame()
         self._compose = self._compose or self._composer(steps.alice)
-        return cycle(
-            steps, Kind.CODEWORDS if self.codebooks else Kind.DATA, self._compose, self.keep
-        )
+        kind = Kind.CODEWORDS if self.codebooks else Kind.DATA
+        return cycle(steps, kind, self._compose, self.keep, self.is_last_frame)
 
     @property
     def needs_pilots(self) -> bool:

@@ -486,16 +486,3 @@ def power_spectrum(
             _give_powers(work, group * LANES, rows, scale, out)
         else:
             _turn_columns(work, turn * _POINT, columns, between)
-
-
-def line_powers(
-    codes: np.ndarray,
-    mean: float,
-    window: np.ndarray,
-    work: Work,
-    roots: np.ndarray,
-    bins: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Give |FFT(window (codes - mean))|^2 at some bins, for a window of any length."""
-    out[:] = np.abs(np.fft.fft(window * (codes - mean))[bins % window.size]) ** 2

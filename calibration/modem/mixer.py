@@ -150,14 +150,14 @@ def mean_power(
 
 
 def line_powers(trace: Trace, position: int, window: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """Return |FFT(window (codes - mean))|^2 at the given bins, for the codes from `position` on."""
+    """Return |FFT(window (codes - mean))|^2 at the given bins, for the codes from `position` on.
+
+    This is kept for programs that call it; the receiver uses `hann_powers`.
+    """
     stretch = trace.samples[position : position + window.size]
     if stretch.size < window.size or window.size % LANES:
         raise ValueError("The window must lie within the trace, and hold whole groups of lanes.")
-    powers, size = np.empty(bins.size), window.size // LANES
-    work = kernels.workspace(0, size)
-    kernels.line_powers(stretch, trace.mean_code, window, work, _roots(size), bins, powers)
-    return powers
+    return np.abs(np.fft.fft(window * (stretch - trace.mean_code))[bins % window.size]) ** 2
 
 
 @functools.lru_cache(maxsize=16)

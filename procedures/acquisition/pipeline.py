@@ -20,7 +20,11 @@ from procedures.records import Kind, Record, Sent
 
 
 def cycle(
-    steps: Steps, kind: Kind, compose: Callable[[], Sent], keep: Callable[[Record], str]
+    steps: Steps,
+    kind: Kind,
+    compose: Callable[[], Sent],
+    keep: Callable[[Record], str],
+    is_last: bool,
 ) -> str:
     """Hand a frame and a noise record to `keep`; return why the frame was rejected, if it was."""
     bench = steps.bench
@@ -30,7 +34,8 @@ def cycle(
     def played() -> None:
         if not by_hand:  # an AWG's output may twitch while it loads
             steps.rig.attenuator.set_shutter(False)
-        steps.compose_ahead(compose, loads=not by_hand)
+        if not is_last:
+            steps.compose_ahead(compose, loads=not by_hand)
 
     with _transfers(steps) as pool:
         frame = steps.frame(kind, compose, played)

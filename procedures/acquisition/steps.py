@@ -268,16 +268,28 @@ class Steps:
 
         None goes back to two bytes, as another range may need.
         """
-        set_bytes = getattr(self.rig.scope, "set_sample_bytes", lambda _: None)
+        if not isinstance(scope := self.rig.scope, Oscilloscope):
+            return
+
+        def set_bytes(count: int) -> None:
+            self.rig.retrying(lambda: scope.set_sample_bytes(count))
+
         if record is None or any((trace.codes & 0xFF).any() for trace in record.traces):
             set_bytes(2)
             return
-        set_bytes(1)
+        try:
+            with self.rig.retrying.once():
+                set_bytes(1)
+                pairs = list(zip(self.noise().traces, record.traces, strict=True))
+        except InstrumentError:  # two bytes are only slower
+            pairs = []
         # On another scale, the scope would be rounding anew.
-        pairs = zip(self.noise().traces, record.traces, strict=True)
-        if not all(
-            math.isclose(a.volts_per_code, b.volts_per_code, rel_tol=1e-4) for a, b in pairs
-        ):
+        is_same = bool(pairs) and all(
+            math.isclose(a.volts_per_code, b.volts_per_code, rel_tol=1e-4)
+            and abs(a.offset_v - b.offset_v) < 128 * b.volts_per_code
+            for a, b in pairs
+        )
+        if not is_same:
             set_bytes(2)
 
     def frame(
@@ -367,7 +379,7 @@ class Steps:
             scope.wait_for_record()
             download = scope.download_record
         else:  # a lab's own driver may only fetch
-            download = scope.fetch().copy
+            download = list(scope.fetch()).copy
 
         def record() -> Record:
             found = (replace(each, sample_rate_hz=self._rate_hz) for each in download())

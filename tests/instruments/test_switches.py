@@ -1,5 +1,7 @@
 """Every optical switch: the role's contract and the wire commands."""
 
+import time
+
 import pytest
 from pymeasure.test import expected_protocol
 
@@ -154,4 +156,8 @@ def test_osw_outlives_a_passing_fault_and_blocks_under_a_lasting_one(kind):
         strike(world, kind, times=1000)
         with pytest.raises(LinkError, match=r"^switch: "):
             switch.make_safe()
+        # The command goes unanswered, and the twin may still be busy with a late reply.
+        deadline_s = time.monotonic() + 30
+        while world.switch_open and time.monotonic() < deadline_s:
+            time.sleep(0.01)
         assert not world.switch_open

@@ -110,8 +110,8 @@ def test_the_bench_ends_safe_whatever_happens(tmp_path, monkeypatch, fault, stat
     procedure = CalibrationRun(quick_bench(), tmp_path / "run.h5", seed=1)
     frame = Steps.frame
 
-    def failing(steps, kind, sent):
-        record = frame(steps, kind, sent)
+    def failing(steps, kind, sent, played=lambda: None):
+        record = frame(steps, kind, sent, (lambda: None) if fault else played)
         if fault and kind is Kind.DATA:
             assert procedure.rig.simulated.world.shutter_open
             raise fault

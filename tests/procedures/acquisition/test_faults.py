@@ -188,7 +188,7 @@ def test_a_repeated_frame_has_new_symbols(tmp_path, monkeypatch):
     working = IQModulator.load
     monkeypatch.setattr(IQModulator, "load", load)
     perform(procedure)
-    assert len(set(loaded)) == len(loaded) == 6  # the meter's probe, pilots and data twice each
+    assert len(set(loaded)) == len(loaded) == 5  # the meter's probe twice, pilots twice, and data
 
 
 def test_the_bias_never_steps(tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ import threading
 import pytest
 
 from instruments.errors import LinkError
+from instruments.keysight.infiniium import Infiniium
 from instruments.simulated.settings import Fault
 from procedures import RunError, open_capture, reprocess
 from procedures.acquisition.stopwatch import PARTS
@@ -56,6 +57,8 @@ def test_the_upload_overlaps_the_download_behind_a_closed_shutter(tmp_path):
     seen, meeting = [], threading.Barrier(2, timeout=30)
     perform(procedure := run_with(tmp_path / "run.h5", watch))
     assert seen == [False]
+    assert procedure.rig.scope._sample_bytes == 2  # for its 10 bits
+    assert procedure.rig.modulator.loaded is None  # nothing was uploaded for a fourth frame
     assert_right(result := procedure.result, procedure.bench)
     assert list(result.wall_time_s) == [*PARTS, "other"]
     assert min(result.wall_time_s.values()) >= 0
@@ -125,7 +128,7 @@ def test_an_abort_does_not_wait_for_a_stalled_upload(tmp_path):
     assert_safe(procedure.rig.simulated.world)
 
 
-def test_only_an_8_bit_scope_sends_single_bytes(tmp_path):
+def test_an_8_bit_scope_sends_single_bytes_if_it_can(tmp_path, monkeypatch):
     def one(name, bits):
         def note(_, steps):
             widths[name] = steps.rig.scope._sample_bytes
@@ -136,6 +139,7 @@ def test_only_an_8_bit_scope_sends_single_bytes(tmp_path):
 
     widths = {}
     narrow = one("narrow", 8)
-    one("fine", 10)
-    assert widths == {"narrow": 1, "fine": 2}
+    monkeypatch.setattr(Infiniium, "width_commands", (":WAV:FORM NIBBLE", ":WAV:FORM WORD"))
+    one("refused", 8)
+    assert widths == {"narrow": 1, "refused": 2}
     assert_right(narrow.result, narrow.bench)
