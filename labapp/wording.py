@@ -96,10 +96,13 @@ def codeword_errors(words: CodewordSummary) -> str:
     )
 
 
+def rate_name(result: Result) -> str:
+    return "Projected rate" if result.no_finite_key_reason else "Key rate"
+
+
 def user_rows(result: Result) -> Sequence[tuple[str, ...]]:
     """Return a table of the users, with its header."""
-    rate = "Projected rate" if result.no_finite_key_reason else "Key rate"
-    last = "Codeword errors" if result.collective_detection else rate
+    last = "Codeword errors" if result.collective_detection else rate_name(result)
     return [("User", "Link", "Used", "Transmittance", "Excess noise", last)] + [
         (
             user.name,

@@ -2,20 +2,19 @@
 
 import re
 
-from instruments.driver import Driver
 from instruments.errors import InstrumentError
+from instruments.routing import RoutingShutter
 
 _TIMEOUT_S = 5.0
 # The route may read back before the light has followed, which takes about 20 ms.
 _SETTLING_S = 0.03
 
 
-class N773x(Driver):
+class N773x(RoutingShutter):
     """The unit's first switch. The light enters at A, and `port` is the output that passes it."""
 
     identity_pattern = r"N773[14]A"
     snapshot_of = ("route",)
-    _blocked_port: int | None = None
 
     def _numbers(self, query: str, pattern: str) -> list[int]:
         with self._exchange(query):
@@ -55,13 +54,3 @@ class N773x(Driver):
                 )
         self._blocked_port = blocked_port
         self._go_to(blocked_port)
-
-    def set_shutter(self, is_open: bool) -> None:
-        if self._blocked_port is None:
-            raise InstrumentError(f"{self.name}: configure it before using it as a shutter")
-        self._go_to(self.port if is_open else self._blocked_port)
-
-    def make_safe(self) -> None:
-        """Until the blocked port is known, any move could send light where it does harm."""
-        if self._blocked_port is not None:
-            self._go_to(self._blocked_port)

@@ -3,6 +3,7 @@
 import re
 
 from instruments.errors import InstrumentError, LinkError
+from instruments.routing import RoutingShutter
 from instruments.serial_driver import SerialDriver
 
 _TIMEOUT_S = 5.0
@@ -10,13 +11,12 @@ _SETTLING_S = 0.005  # the state may read back before the mirror is at rest
 _MAX_STALE_LINES = 64
 
 
-class OSW(SerialDriver):
+class OSW(SerialDriver, RoutingShutter):
     """`port` is the state that passes the light: 1 for bar, 2 for cross."""
 
     # No source gives the text that `I?` returns, so the switch is known by its answer to `S?`.
     identity_pattern = r"\w"
     snapshot_of = ("route",)
-    _blocked_port: int | None = None
     _greetings = 0
 
     def read_identity(self) -> str:
@@ -66,17 +66,9 @@ class OSW(SerialDriver):
         self._blocked_port = blocked_port
         self._go_to(blocked_port)
 
-    def set_shutter(self, is_open: bool) -> None:
-        if self._blocked_port is None:
-            raise InstrumentError(f"{self.name}: configure it before using it as a shutter")
-        self._go_to(self.port if is_open else self._blocked_port)
-
     def make_safe(self) -> None:
-        """Until the blocked port is known, any move could send light where it does harm."""
-        if self._blocked_port is None:
-            return
         try:
-            self._go_to(self._blocked_port)
+            super().make_safe()
         except LinkError:
             self._send_unheard(f"\nS {self._blocked_port}\nS?\n".encode())
             raise

@@ -7,7 +7,7 @@ from PyQt5 import QtCore, QtWidgets
 from labapp.dashboard.notices import AMBER, Banner
 from labapp.dashboard.widgets import ElidedLabel, Label
 from labapp.sheets.model import Figure
-from labapp.wording import NOT_MEASURED, NOT_RESOLVED, bit_rate, key_rate, with_error
+from labapp.wording import NOT_MEASURED, NOT_RESOLVED, bit_rate, key_rate, rate_name, with_error
 from procedures.analysis.history import View
 from procedures.analysis.result import Result
 
@@ -75,7 +75,7 @@ def figures_of(view: View, last_large: bool) -> list[Figure]:
     locked, used = not last.rejection, int(result.column("selected").sum())
     which = "all frames" if result.window_frames is None else f"window of {result.window_frames}"
     shown = {
-        "Projected rate" if result.no_finite_key_reason else "Key rate": (
+        rate_name(result): (
             key_rate(result.key_rate_bps, result.key_rate_bps_stderr, result.key_rate_low_bps),
             result.key_rate_low_bps > 0 and "excess_noise" not in active,
             _under_key_rate(result),

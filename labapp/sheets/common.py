@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 
 from labapp.sheets.model import Figure, Sheet
-from labapp.wording import NOT_MEASURED, NOT_RESOLVED, bit_rate, key_rate, with_error
+from labapp.wording import NOT_MEASURED, NOT_RESOLVED, bit_rate, key_rate, rate_name, with_error
 from procedures.analysis.result import Result
 from procedures.analysis.result_table import Row
 from procedures.bench.loading import stored_bench
@@ -61,7 +61,7 @@ def result_figures(result: Result, detail: str, suffix: str) -> list[Figure]:
     texts = {
         "T": with_error(result.transmittance, result.transmittance_stderr),
         "Excess noise": with_error(result.excess_noise, result.excess_noise_stderr, "SNU"),
-        "Projected rate" if result.no_finite_key_reason else "Key rate": rate,
+        rate_name(result): rate,
         "Finite-size rate": bit_rate(result.finite_key_rate_bps),
     }
     return [Figure(name + suffix, text, None, detail) for name, text in texts.items()]

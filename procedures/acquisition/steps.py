@@ -322,18 +322,21 @@ class Steps:
 
         def work() -> tuple[Sent, np.ndarray]:
             sent, field = self._compose(compose)
-            try:
-                with self.rig.retrying.once():
-                    if loads:
-                        self.rig.modulator.load(field)
-            except InstrumentError as error:  # `frame` will load it again
-                self._upload_fault = error if isinstance(error, LinkError) else None
+            if loads:
+                self._upload_ahead(field)
             return sent, field
 
         wait(self._ahead.values())
         pool = ThreadPoolExecutor(1, "alice")
         self._ahead = {compose: pool.submit(work)}
         pool.shutdown(wait=False)
+
+    def _upload_ahead(self, field: np.ndarray) -> None:
+        try:
+            with self.rig.retrying.once():
+                self.rig.modulator.load(field)
+        except InstrumentError as error:  # `frame` will load it again
+            self._upload_fault = error if isinstance(error, LinkError) else None
 
     def finish_upload(self) -> None:
         with self.stopwatch.timing("upload"):
@@ -383,10 +386,8 @@ class Steps:
 
         def record() -> Record:
             found = (replace(each, sample_rate_hz=self._rate_hz) for each in download())
-            traces, elapsed_s = (
-                tuple(Trace(**vars(f)) for f in found),
-                time.monotonic() - self._began_s,
-            )
+            traces = tuple(Trace(**vars(each)) for each in found)
+            elapsed_s = time.monotonic() - self._began_s
             samples = traces[0].codes.size
             return Record(
                 kind, time_s, samples, traces, sent, lane, elapsed_s, *self.intensity_noise

@@ -152,18 +152,22 @@ def open_segments(
     return segments, rate_hz
 
 
+def _sources(segments: Sequence[Segment]) -> list[Source]:
+    """Return each source once, however many segments its file has."""
+    return [source for segment in segments if not segment.index for source in segment.sources]
+
+
 def remarks_on(segments: Sequence[Segment]) -> list[Remark]:
     """Return the files' notes, each once."""
-    sources = [source for segment in segments if not segment.index for source in segment.sources]
     files: dict[str, dict[Path, None]] = {}
-    for source in sources:
+    for source in _sources(segments):
         for note in source.notes:
             files.setdefault(note, {})[source.path] = None
     return [Remark(tuple(paths), note) for note, paths in files.items()]
 
 
 def unit_remarks(segments: Sequence[Segment]) -> list[Remark]:
-    sources = [source for segment in segments if not segment.index for source in segment.sources]
+    sources = _sources(segments)
     bare = tuple(dict.fromkeys(source.path for source in sources if not source.channel.unit))
     stated = next((source.path for source in sources if source.channel.unit == "V"), None)
     if not (bare and stated):
@@ -179,8 +183,7 @@ def shared_scale(segments: Sequence[Segment]) -> str | None:
     """Return the condition under which bare numbers can be compared. Codes have their own."""
     if mixed := unit_remarks(segments):
         return str(mixed[0])
-    sources = (source for segment in segments if not segment.index for source in segment.sources)
-    if any(source.channel.unit or source.is_codes for source in sources):
+    if any(source.channel.unit or source.is_codes for source in _sources(segments)):
         return None
     return "No file states a unit, so all were taken as volts. They must share one scale."
 
