@@ -8,6 +8,7 @@ import functools
 import numpy as np
 
 from calibration.estimation.agreement import check_agreement
+from calibration.estimation.changes import Series
 from calibration.estimation.channel import Measured
 from calibration.estimation.delay import delay_domain
 from calibration.estimation.gains import Gains
@@ -75,7 +76,13 @@ def warm_noisy_bands() -> None:
     noise_above_floor(Measured(np.zeros(2), np.ones(2)))
 
 
-ESTIMATORS = warm_sums, warm_delays, warm_noisy_bands, warm_code_counts
+@functools.cache
+def warm_changes() -> None:
+    ones = np.ones((2, 2))
+    Series(ones, ones, ones, ones[0]).steps(ones[0] > 0)
+
+
+ESTIMATORS = warm_sums, warm_delays, warm_noisy_bands, warm_changes, warm_code_counts
 
 
 def warm_up() -> None:

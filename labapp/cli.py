@@ -99,6 +99,8 @@ def _share_one_heap() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     _share_one_heap()
+    # A thread that leaves a kernel would otherwise wait up to 5 ms for the interpreter's lock.
+    sys.setswitchinterval(2e-4)
     # A terminated run must end as safely as an interrupted one.
     for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:

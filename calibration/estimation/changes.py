@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.estimation.channel import Ratios
+from calibration.jit import brief
 
 # Standard errors. Each frame offers some thirty places for a step, and each sub-channel its own.
 _SURE, _SURE_ALONE = 5.5, 6.5
@@ -26,15 +27,15 @@ class Series:
     @classmethod
     def gains(cls, frames: Sequence[Ratios], scatter: float) -> "Series":
         """`scatter` is the relative error of each frame's shot-noise unit, beyond counting."""
-        used, value, variance = _columns(
-            frames, [(f.gain, f.fit_variance + f.unit_variance) for f in frames]
-        )
+        rows = [(f.symbols, f.gain, f.fit_variance, f.unit_variance) for f in frames]
+        symbols, gain, fit, unit = np.array(rows).swapaxes(0, 1)
+        used, value, variance = _columns(symbols, gain, fit + unit)
         return cls(used, value, variance, (scatter * value.sum(1) / used.sum(1).clip(1)) ** 2)
 
     @classmethod
     def noises(cls, frames: Sequence[Ratios], scatter: float) -> "Series":
-        columns = _columns(frames, [(f.excess, f.excess_variance) for f in frames])
-        return cls(*columns, np.full(len(frames), scatter**2))
+        rows = np.array([(f.symbols, f.excess, f.excess_variance) for f in frames])
+        return cls(*_columns(*rows.swapaxes(0, 1)), np.full(len(frames), float(scatter) ** 2))
 
     def steps(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Compare the frames from 1, 2, ... on with those before, where both use a mask's columns.
@@ -42,24 +43,12 @@ class Series:
         Return the summed means after and before, and how surely they differ: together, and in the
         surest sub-channel alone. All have shape (frames - 1,), and a sureness of 1 is sure.
         """
-        columns = np.flatnonzero(band & self.used.any(axis=0))
-        parts = np.empty((4, len(self.used), columns.size))
-        used, parts[1] = self.used.take(columns, axis=1), self.value.take(columns, axis=1)
-        # A frame's own variance follows its own value, and would make a low one look too sure.
-        variance = self.variance.sum(axis=0)[columns] / used.sum(axis=0)
-        parts[0], parts[2], parts[3] = used, used * variance, used * self.shared[:, None]
-        sums = parts.cumsum(axis=1, out=parts)
-        before = sums[:, :-1]
-        after = sums[:, -1:] - before
-        both = (before[0] > 0) & (after[0] > 0)
-        early, late = (both / np.maximum(part[0], 1) for part in (before, after))
-        now, then = after[1] * late, before[1] * early
-        own, shared = after[2:] * late**2 + before[2:] * early**2
-        overall = np.sqrt(own.sum(axis=1) + np.sqrt(shared).sum(axis=1) ** 2)
-        change = now - then
-        alone = (np.abs(change) / np.maximum(np.sqrt(own + shared), 1e-300)).max(axis=1, initial=0)
-        together = np.abs(change.sum(axis=1)) / np.maximum(overall, 1e-300)
-        return now.sum(axis=1), then.sum(axis=1), together / _SURE, alone / _SURE_ALONE
+        frames = len(self.used)
+        out = np.zeros((6, max(frames - 1, 0)))
+        _steps(self.used, self.value, self.variance, self.shared, np.flatnonzero(band), out)
+        now, then, own, shared, alone, change = out
+        together = np.abs(change) / np.maximum(np.sqrt(own + shared**2), 1e-300)
+        return now, then, together / _SURE, np.sqrt(alone) / _SURE_ALONE
 
     def changed_at(self, bands: Sequence[np.ndarray], may_be_narrow: bool = False) -> int:
         """Return the first frame after the surest step in any band; 0 if there is none."""
@@ -70,12 +59,44 @@ class Series:
         return int(sureness.argmax()) + 1 if sureness.max() > 1 else 0
 
 
+@brief
+def _steps(
+    used: np.ndarray,
+    value: np.ndarray,
+    variance: np.ndarray,
+    shared: np.ndarray,
+    columns: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill the rows of `out` as `Series.steps` names them; `alone` is a square."""
+    for k in columns:
+        count = total = own = common = 0.0
+        for n in range(len(used)):
+            count, total = count + used[n, k], total + value[n, k]
+            own, common = own + variance[n, k], common + used[n, k] * shared[n]
+        early = early_total = early_common = 0.0
+        for n in range(len(used) - 1):
+            early, early_total = early + used[n, k], early_total + value[n, k]
+            early_common += used[n, k] * shared[n]
+            if 0 < early < count:
+                a, b = 1 / early, 1 / (count - early)
+                now, then = (total - early_total) * b, early_total * a
+                # A frame's own variance follows its own value, and would make a low one look too sure.
+                single = own / count * (a + b)
+                joint = abs(common - early_common) * b * b + early_common * a * a
+                out[0, n] += now
+                out[1, n] += then
+                out[2, n] += single
+                out[3, n] += np.sqrt(joint)
+                out[4, n] = max(out[4, n], (now - then) ** 2 / max(single + joint, 1e-200))
+                out[5, n] += now - then
+
+
 def _columns(
-    frames: Sequence[Ratios], pairs: Sequence[tuple[np.ndarray, np.ndarray]]
+    symbols: np.ndarray, value: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    value, variance = np.transpose(pairs, (1, 0, 2))
-    used = np.array([frame.symbols > 0 for frame in frames]) & np.isfinite(value + variance)
-    return used.astype(float), np.where(used, value, 0), np.where(used, variance, 0)
+    used = (symbols > 0) & np.isfinite(value + variance)
+    return used.astype(float), np.where(used, value, 0.0), np.where(used, variance, 0.0)
 
 
 class Spread:

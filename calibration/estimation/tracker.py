@@ -35,13 +35,17 @@ class GainTracker:
 
     def __init__(self, first: Gains, symbols: int) -> None:
         self.state = first
+        self.turn: np.ndarray | float = (
+            1.0  # by which the last update brought the gains to its frame
+        )
         self._symbols = symbols
 
     def update(self, measured: Gains, symbols: int) -> bool:
         """Take in one frame's pilots; return whether the gains moved by more than their error."""
         state = self.state
         spread = state.error + measured.error
-        gain = state.gain * alignment(state.gain, measured.gain, 1 / spread)
+        self.turn = alignment(state.gain, measured.gain, 1 / spread)
+        gain = state.gain * self.turn
         change = np.abs(measured.gain - gain) ** 2
         moved = np.mean(change / spread) > 1 + _MOVED_SIGMAS / np.sqrt(spread.size)
         error = state.error

@@ -32,6 +32,7 @@ from calibration.lanes import (
 _POINT = 2 * LANES
 _GATHERED = 2 * LANES  # codes of each row at a time: one cache line
 _BLOCK = LANES * LANES
+_TOGETHER = 4  # outputs that share each load of a tap
 _AHEAD = 24  # rows of a table that are fetched before their turn
 _STAGGER = 11  # points between buffers, which would otherwise share their lines of the cache
 _TILE_SAMPLES = 256  # transposed at a time, so that they stay in the first-level cache
@@ -127,6 +128,13 @@ def _gather_at_edge(job: Mixing, work: Work, at: int, to: int) -> None:
 
 
 @inner
+def _place(job: Mixing, column: int) -> tuple[int, int]:
+    """Return an output's whole sample, and where the taps for its fraction begin."""
+    position, (rows, width) = column * job.step, job.taps.shape
+    return int(position), int((position - int(position)) * (rows - 1) + 0.5) * width
+
+
+@inner
 def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
     """Fill `out` with the band-pass filter's output for the rows from `row` on."""
     codes, samples, firsts = job.codes, work.tile, work.places
@@ -137,14 +145,24 @@ def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
         earliest, latest = min(earliest, firsts[lane]), max(latest, firsts[lane])
     following = latest + (latest - earliest) // (LANES - 1)
     room, begin, end = samples.size // LANES, 0, 0  # `samples` holds begin to end of each row
-    for column in range(job.points):
-        position = column * job.step
-        base = int(position)
-        if base + length + _GATHERED - begin > room:
+    column = 0
+    while column < job.points:
+        base, tap = _place(job, column)
+        last, last_tap = _place(job, column + _TOGETHER - 1)
+        apart = (last - base) // (_TOGETHER - 1)
+        # A step that is all but whole gives neighbouring outputs the same taps.
+        is_shared = (
+            tap == last_tap
+            and abs(job.step - apart) < 1 / (2 * _TOGETHER * fractions)
+            and last - base <= _TILE_SAMPLES // 2
+            and column + _TOGETHER <= job.points
+        )
+        needed = (last if is_shared else base) + length
+        if needed + _GATHERED - begin > room:
             for kept in range(end - base):
                 store(samples, kept * LANES, load(samples, (base - begin + kept) * LANES))
             begin, end = base, max(end, base)
-        while end < base + length:
+        while end < needed:
             to = (end - begin) * LANES
             if earliest + end >= 0 and latest + end + _GATHERED <= codes.size:
                 gather_codes(codes, firsts, end, samples, to, job.mean)
@@ -155,8 +173,24 @@ def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
                 prefetch(codes, following + end * LANES + line * _GATHERED)
             end += _GATHERED
 
-        at = (base - begin) * LANES
-        taps, tap = job.taps, int((position - base) * fractions + 0.5) * 2 * length
+        at, taps, to = (base - begin) * LANES, job.taps, column * _POINT
+        if is_shared:
+            gap = apart * LANES
+            for lane in range(0, LANES, WIDTH):
+                ar = ai = br = bi = cr = ci = dr = di = load_part(samples, at) * 0
+                for n in range(length):
+                    x, y = item(taps, tap + 2 * n), item(taps, tap + 2 * n + 1)
+                    own = at + lane + n * LANES
+                    a, b = load_part(samples, own), load_part(samples, own + gap)
+                    c, d = load_part(samples, own + 2 * gap), load_part(samples, own + 3 * gap)
+                    ar, ai, br, bi = ar + a * x, ai + a * y, br + b * x, bi + b * y
+                    cr, ci, dr, di = cr + c * x, ci + c * y, dr + d * x, di + d * y
+                _set(out, to + lane, ar, ai)
+                _set(out, to + lane + _POINT, br, bi)
+                _set(out, to + lane + 2 * _POINT, cr, ci)
+                _set(out, to + lane + 3 * _POINT, dr, di)
+            column += _TOGETHER
+            continue
         # Four sums at once hide the latency of each.
         real = imag = odd_real = odd_imag = splat(0)
         for _ in range(length // 2):
@@ -166,8 +200,9 @@ def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
             odd_real = odd_real + odd * item(taps, tap + 2)
             odd_imag = odd_imag + odd * item(taps, tap + 3)
             at, tap = at + _POINT, tap + 4
-        store(out, column * _POINT, real + odd_real)
-        store(out, column * _POINT + LANES, imag + odd_imag)
+        store(out, to, real + odd_real)
+        store(out, to + LANES, imag + odd_imag)
+        column += 1
 
 
 @inner

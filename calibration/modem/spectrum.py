@@ -6,13 +6,14 @@ import math
 import numpy as np
 from scipy import fft
 
-from calibration.jit import kernel
-from calibration.lanes import LANES
+from calibration.jit import inner, kernel
+from calibration.lanes import LANES, item
 from calibration.modem.mixer import hann_powers
 from calibration.modem.trace import Trace
 
 # A Hann window spreads a line's power over this many bins.
 LINE_BINS = 1.5
+_INFINITY = 0x7F800000  # as the bits of a float32
 
 
 @functools.lru_cache(maxsize=8)
@@ -44,27 +45,55 @@ def floor(power: np.ndarray, block: int) -> np.ndarray:
     band or of a broad line does not stand out.
     """
     block = min(block, power.size)
-    levels = _medians(np.ascontiguousarray(power, np.float32).view(np.int32), block).view(
-        np.float32
-    )
-    levels = np.concatenate([levels[:1], levels, levels[-1:], levels[-1:]])
-    highest = np.maximum(np.maximum(levels[:-2], levels[2:]), levels[1:-1])
-    return np.repeat(np.maximum(highest, 1e-12) / math.log(2), block)[: power.size]
+    return np.repeat(_floors(power, block, 0.0), block)[: power.size]
+
+
+def lines(power: np.ndarray, block: int, height: float) -> dict[int, float]:
+    """Return the bins that stand more than `height` times over their `floor`, each with that floor."""
+    block = min(block, power.size)
+    floors, found = _floors(power, block, height), dict[int, float]()
+    for index in np.flatnonzero(floors < np.inf).tolist():
+        level, first = float(floors[index]), index * block
+        above = np.flatnonzero(power[first : first + block] > height * level)
+        found |= dict.fromkeys((first + above).tolist(), level)
+    return found
+
+
+def _floors(power: np.ndarray, block: int, height: float) -> np.ndarray:
+    """Return each block's floor, or infinity where no bin can stand `height` times over it."""
+    power = np.ascontiguousarray(power, np.float32)
+    medians = np.empty(-(-power.size // block), np.float32)
+    _highest_medians(power.view(np.int32), block, float(height), medians.view(np.int32))
+    return np.maximum(medians, 1e-12) / math.log(2)
+
+
+@inner
+def _below(bits: np.ndarray, first: int, block: int, limit: int) -> int:
+    count = np.int32(0)
+    for place in range(block):
+        count = np.int32(count + np.int32(item(bits, first + place) < np.int32(limit)))
+    return int(count)
 
 
 @kernel
-def _medians(bits: np.ndarray, block: int) -> np.ndarray:
-    """Return the upper median of each whole block. Powers sort as their bits do, read as int32."""
-    medians = np.empty(bits.size // block, np.int32)
-    for index in range(medians.size):
-        own, median = bits[index * block : (index + 1) * block], 0
-        for bit in range(30, -1, -1):
-            trial, below = np.int32(median | 1 << bit), np.int32(0)
-            for place in range(own.size):
-                below = np.int32(below + np.int32(own[place] < trial))
-            median |= 1 << bit if below <= block // 2 else 0
-        medians[index] = median
-    return medians
+def _highest_medians(bits: np.ndarray, block: int, height: float, out: np.ndarray) -> None:
+    """Powers sort as their bits do, read as int32, and halving one takes 2^23 from its bits."""
+    last, octaves = bits.size // block - 1, int(math.log2(max(height, 1.0)))
+    for index in range(out.size):
+        top, highest = np.int32(0), 0
+        for place in range(index * block, min((index + 1) * block, bits.size)):
+            top = max(top, item(bits, place))
+        limit = max(int(top) - (octaves << 23), 1 << 23)
+        if octaves and _below(bits, min(index, last) * block, block, limit) <= block // 2:
+            out[index] = _INFINITY
+            continue
+        for other in range(max(index - 1, 0), min(index + 1, last) + 1):
+            median = 0
+            for bit in range(30, -1, -1):
+                is_low = _below(bits, other * block, block, median | 1 << bit) <= block // 2
+                median |= 1 << bit if is_low else 0
+            highest = max(highest, median)
+        out[index] = highest
 
 
 def folded(frequency_hz: np.ndarray | float, sample_rate_hz: float) -> np.ndarray:

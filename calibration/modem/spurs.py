@@ -3,6 +3,7 @@
 A line leaks through the symbols' rectangular window onto every subcarrier, so it has to go first.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,8 +100,8 @@ def without_spurs(
     power = spectrum.powers(trace, span.start + (len(span) - size) // 2, size)
     first = max(int(band_hz[0] / bin_hz), 4)
     power = power[first : max(int(band_hz[1] / bin_hz), first + _FLOOR_BINS)][:-4]
-    floor = spectrum.floor(power, _FLOOR_BINS)
-    peaks = np.flatnonzero(power > _CANDIDATE * floor)
+    floor = spectrum.lines(power, _FLOOR_BINS, _CANDIDATE)
+    peaks = np.fromiter(floor, int)
     if spared is not None:
         bins = spared / bin_hz
         bins[:, 0] = spectrum.folded(spared[:, 0], trace.sample_rate_hz) / bin_hz - first
@@ -112,12 +113,19 @@ def without_spurs(
     lines, per_code = [], trace.volts_per_code**2
     for peak in sorted(tops, key=lambda p: -power[p])[:_MAX_CANDIDATES]:
         # The variance of an amplitude that is averaged over one sample.
-        noise_v2 = float(floor[peak]) * per_code * size / spectrum.LINE_BINS
+        noise_v2 = floor[peak] * per_code * size / spectrum.LINE_BINS
         line = _fit(trace, (first + peak) * bin_hz, min(size // 32, _MAX_HOP), noise_v2)
         # A line that wanders leaves most of its power outside the fit, and is better left whole.
         if line and line.spur.amplitude_v**2 > power[peak] * per_code / 4:
             lines.append(line)
     return (_less(trace, lines) if lines else trace), [line.spur for line in lines]
+
+
+@functools.lru_cache(maxsize=8)
+def _slow_terms(count: int) -> np.ndarray:
+    """Return polynomials at count + 3 nodes, orthonormal over all but the first and the last two."""
+    terms = legendre.legvander((2 * np.arange(count + 3) - 1 - count) / count, _MAX_TERMS - 1)
+    return np.asarray(terms @ np.linalg.inv(np.linalg.qr(terms[1:-2], mode="r")))
 
 
 def _fit(trace: Trace, frequency_hz: float, hop: int, noise_v2: float) -> _Line | None:
@@ -131,14 +139,14 @@ def _fit(trace: Trace, frequency_hz: float, hop: int, noise_v2: float) -> _Line 
     turns = float(fft.fftfreq(padded.size)[padded.argmax()])
     nodes = np.arange(count + 3)
     ramp = np.exp(2j * np.pi * turns * nodes)
-    terms = legendre.legvander((2 * nodes - 1 - count) / count, _MAX_TERMS - 1)
-    basis, triangle = np.linalg.qr(terms[1:-2])
-    weights = basis.T @ (points / ramp[1:-2])
+    terms = _slow_terms(count)
+    # A matrix product would wake BLAS's threads, which then spin on the other cores.
+    weights = np.einsum("nk,n->k", terms[1:-2], points / ramp[1:-2])
     heights = np.abs(weights) ** 2 / (noise_v2 / hop)
     kept = 1 + int(np.argmax(np.cumsum(heights - _TERM_THRESHOLD)))
     if heights[:kept].sum() < _SURE + _TERM_THRESHOLD * (kept - 1):
         return None
-    shape = terms[:, :kept] @ np.linalg.solve(triangle[:kept, :kept], weights[:kept])
+    shape = np.einsum("nk,k->n", terms[:, :kept], weights[:kept])
     shape /= np.sinc(2 * turns) / (1 - 4 * turns**2)  # the Hann window's droop off its centre
     spur = Spur(frequency_hz + turns / hop_s, float(np.sqrt(np.mean(np.abs(shape) ** 2))))
     return _Line(spur, shape * np.exp(2j * np.pi * spur.frequency_hz * hop_s * nodes), hop)

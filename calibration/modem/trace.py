@@ -44,9 +44,12 @@ class Trace:
         codes.flags.writeable = False
         return codes
 
-    @cached_property
+    @property
     def _survey(self) -> tuple[np.ndarray, np.ndarray, int]:
-        return _scan(self.samples)
+        # Before Python 3.12, `cached_property` would let only one thread scan at a time.
+        if "_scanned" not in vars(self):
+            vars(self)["_scanned"] = _scan(self.samples)
+        return vars(self)["_scanned"]
 
     @property
     def mean_code(self) -> float:

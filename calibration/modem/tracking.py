@@ -53,7 +53,8 @@ class Tone:
         return PhaseTrack(whole, self.origin, self.hop, straight)
 
     def unwrapped_phase(self) -> np.ndarray:
-        return unwrapped_phase(self.amplitude) + self.guide
+        phase = unwrapped_phase(self.amplitude)
+        return phase + self.guide if np.any(self.guide) else phase
 
 
 def tone_hop(plan: FramePlan, snr_per_s: float, sample_rate_hz: float) -> int:

@@ -1,5 +1,7 @@
 """What the pilots say: each sub-channel's gain, and whether it should carry data."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from calibration.estimation import selection
@@ -14,6 +16,7 @@ from procedures.bench.users import users_of
 from procedures.records import Setup
 
 _MEDIAN_MARGIN = 1.4
+_REFIT_GROWTH = 1.15  # of the pilots, since the last fit
 
 
 class Adaptation:
@@ -23,6 +26,8 @@ class Adaptation:
         self._setup = setup
         self._tracker: GainTracker | None = None
         self._gains: Gains | None = None
+        self._recent: Gains | None = None
+        self._recent_symbols = 0
         self.symbols = 0
         self.moved = False  # since the last pilot frame
         self.moves = 0
@@ -46,9 +51,14 @@ class Adaptation:
         # Pilots are repeated because the link has changed, so the old ones describe another.
         if self._tracker is None or begins_phase or (is_pilot_frame and self.moved):
             self._tracker, self.symbols = GainTracker(measured, pilots.count), pilots.count
+            self._recent = None
         elif self._tracker.update(measured, pilots.count):
             self.moves += not is_pilot_frame
-            self.moved = True
+            self.moved, self._recent = True, None
+        elif self._recent and self.symbols < _REFIT_GROWTH * self._recent_symbols:
+            self._recent = replace(self._recent, gain=self._recent.gain * self._tracker.turn)
+        else:
+            self._recent = None
         self.moved &= not is_pilot_frame
 
     @property
@@ -61,6 +71,13 @@ class Adaptation:
             else:
                 self._gains = mmse(state, learn_prior(state)) if estimator == "mmse" else state
         return self._gains
+
+    @property
+    def recent_gains(self) -> Gains:
+        """`gains` as last fitted, turned to the latest frame. A few more pilots would change little."""
+        if self._recent is None:
+            self._recent, self._recent_symbols = self.gains, self.symbols
+        return self._recent
 
     def select(self) -> np.ndarray:
         """Return the mask of the sub-channels that the rule finds good, user by user."""

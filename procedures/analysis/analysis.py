@@ -98,7 +98,7 @@ class Analysis:
         ratios = estimates.add_data_frame(record, frame, variance, read)
         self.alarms.data_frame(*map(self._frame_noise, (ratios, ratios.pooled(variance > 0))))
         self.alarms.loss(estimates.window.loss_change_db)
-        gains = self.adaptation.gains
+        gains = self.adaptation.recent_gains
         if record.kind is Kind.CODEWORDS:
             self.detection.add_codewords(frame, sent.variance, gains, self.counts.records)
         else:

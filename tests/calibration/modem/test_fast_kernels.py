@@ -58,6 +58,15 @@ def test_the_floor_is_the_highest_of_three_medians(size, block):
     np.testing.assert_allclose(spectrum.floor(power, block), expected, rtol=1e-6)
 
 
+@given(st.integers(5, 1500), st.integers(3, 300), st.floats(1, 40), st.integers(0, 99))
+def test_no_line_over_the_floor_is_passed_over(size, block, height, seed):
+    rng = np.random.default_rng(seed)
+    power = (rng.exponential(1, size) * (1 + 40 * (rng.random(size) < 0.01))).astype(np.float32)
+    floor = spectrum.floor(power, block)
+    above = np.flatnonzero(power > height * floor.astype(float))
+    assert spectrum.lines(power, block, height) == {int(n): float(floor[n]) for n in above}
+
+
 @pytest.mark.parametrize(("hop", "turns"), [(256, 0.2713), (32, 0.11), (256, 0.25), (256, 0.5001)])
 def test_the_moments_of_the_compression_are_numpys(hop, turns):
     """At the last two frequencies the lines' recurrence is the least exact."""

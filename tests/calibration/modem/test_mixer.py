@@ -64,7 +64,15 @@ def test_steps_longer_than_the_filter_skip_samples():
 
 
 @pytest.mark.parametrize(
-    ("size", "rows", "step"), [(64, 16, 5.003), (30, 19, 2.7), (45, 3, 1.1), (14, 33, 8.6)]
+    ("size", "rows", "step"),
+    [
+        (64, 16, 5.003),
+        (30, 19, 2.7),
+        (45, 3, 1.1),
+        (14, 33, 8.6),
+        (90, 5, 4.9999),
+        (70, 17, 3.0002),
+    ],
 )
 def test_demodulation_and_noise_spectra_follow_numpys_fft(size, rows, step):
     trace, track, rng = noise(size), wandering(), np.random.default_rng(rows)
