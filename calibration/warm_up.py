@@ -17,6 +17,7 @@ from calibration.estimation.noisy_bands import noise_above_floor
 from calibration.modem.frame import FramePlan
 from calibration.modem.randomness import SymbolSource
 from calibration.modem.receiver import Receiver
+from calibration.modem.smoothing import group_means, steady_turn
 from calibration.modem.trace import Trace
 from calibration.modem.tracking import Tone, track_phase
 from calibration.modem.transmitter import Powers, frame_field, pilot_symbols
@@ -49,6 +50,8 @@ def warm_receiver() -> None:
 def warm_tracker() -> None:
     """A frame needs these kernels late, so another process can have them ready by then."""
     track_phase(Tone(1e4 + _symbols(1, 256)[0], 0, 64, 250e6, 2e9), 1e10, None)
+    points = group_means(1e4 + _symbols(1, 256)[0], 4, 64)
+    steady_turn(points, points, 0.1, 16)
 
 
 @functools.cache
@@ -61,8 +64,12 @@ def warm_code_counts() -> None:
 @functools.cache
 def warm_sums() -> None:
     sent, received = np.split(_symbols(128, 16), 2)
-    Moments.of(sent, received)
     check_agreement(Spans.of(sent, sent + received, np.array([0, 40, len(sent)])))
+
+
+@functools.cache
+def warm_double_sums() -> None:
+    Moments.of(*np.split(_symbols(128, 16), 2))
 
 
 @functools.cache
@@ -87,5 +94,5 @@ ESTIMATORS = warm_sums, warm_delays, warm_noisy_bands, warm_changes, warm_code_c
 
 def warm_up() -> None:
     """Compile the kernels of the receiver and of the estimators, all in this process."""
-    for part in (warm_receiver, *ESTIMATORS):
+    for part in (warm_receiver, *ESTIMATORS, warm_double_sums):
         part()

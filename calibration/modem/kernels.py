@@ -354,15 +354,6 @@ def _unpack(buffer: np.ndarray, row: int, places: np.ndarray, out: np.ndarray) -
 
 
 @kernel
-def mix(job: Mixing, work: Work, out: np.ndarray) -> None:
-    _lateness(job, work.late)
-    for row in range(0, job.starts.size, LANES):
-        _filter(job, row, work, work.first)
-        _derotate(job, row, work, work.first)
-        _unpack(work.first, row, work.places, out)
-
-
-@kernel
 def demodulate(
     job: Mixing,
     work: Work,
@@ -372,14 +363,18 @@ def demodulate(
     slopes: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`turns` and `slopes` are float32 for each row, padded to whole groups of lanes."""
+    """`turns` and `slopes` are float32 for each row, padded to whole groups of lanes.
+
+    Without `roots` there is no FFT. A kernel of its own for that would take long to compile.
+    """
     _lateness(job, work.late)
     for row in range(0, job.starts.size, LANES):
         _filter(job, row, work, work.first)
         _derotate(job, row, work, work.first)
-        _fft(work, roots)
+        if roots.size:
+            _fft(work, roots)
         point = first_bin
-        for k in range(out.shape[1] // 2):
+        for k in range(out.shape[1] // 2 if roots.size else 0):
             for lane in range(0, LANES, WIDTH):
                 cosine, sine = phasor(
                     load_part(turns, row + lane) + load_part(slopes, row + lane) * k
@@ -387,7 +382,7 @@ def demodulate(
                 real, imag = _get(work.first, item(work.order, point) * _POINT + lane)
                 _put(work.third, k * _POINT + lane, real, imag, cosine, sine)
             point = point + 1 if point + 1 < job.points else 0
-        _unpack(work.third, row, work.places, out)
+        _unpack(work.third if roots.size else work.first, row, work.places, out)
 
 
 @kernel

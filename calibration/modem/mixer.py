@@ -91,7 +91,8 @@ def mix_down(
     starts = np.rint(start + step * columns * np.arange(LANES * groups))
     out = np.empty((starts.size, columns), np.complex64)
     job = _job(trace, lowpass, centre_hz, track, starts, step, columns)
-    kernels.mix(job, kernels.workspace(lowpass.shape[1], columns), out.view(np.float32))
+    work, none = kernels.workspace(lowpass.shape[1], columns), np.empty(0, np.float32)
+    kernels.demodulate(job, work, none.view(np.complex64), 0, none, none, out.view(np.float32))
     return out.ravel()[:count]
 
 

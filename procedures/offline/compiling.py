@@ -8,7 +8,7 @@ import numpy as np
 from calibration.estimation.gains import Gains
 from calibration.estimation.spreading import window_gains
 from calibration.theory.tally import count_errors
-from calibration.warm_up import ESTIMATORS, warm_receiver, warm_tracker
+from calibration.warm_up import ESTIMATORS, warm_double_sums, warm_receiver, warm_tracker
 from procedures.bench.model import Bench
 from procedures.bench.users import groups_of
 from procedures.capture.chunks import checksum
@@ -41,7 +41,9 @@ def compile_analysis(
     check: Callable[[], None] = lambda: None,
 ) -> None:
     """Do the `others` along with it. `check` is called now and then, and may raise to stop."""
-    compile_together([warm_tracker, *others, *ESTIMATORS, _warm_checksum, warm_receiver], check)
+    rare = [warm_double_sums] * (bench.receiver.kind != "rf-heterodyne")
+    jobs = [warm_tracker, *others, *rare, *ESTIMATORS, _warm_checksum, warm_receiver]
+    compile_together(jobs, check)
     rng, ones = np.random.default_rng(0), np.ones(bench.transmitter.subcarriers)
     symbols = rng.standard_normal((4, 2 * ones.size), np.float32).view(np.complex64)
     if bench.pilots.scheme == "window":
