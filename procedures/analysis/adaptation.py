@@ -16,7 +16,7 @@ from procedures.bench.users import users_of
 from procedures.records import Setup
 
 _MEDIAN_MARGIN = 1.4
-_REFIT_GROWTH = 1.15  # of the pilots, since the last fit
+_REFIT_SHARE = 0.87  # of the gains' squared error at the last fit
 
 
 class Adaptation:
@@ -27,7 +27,7 @@ class Adaptation:
         self._tracker: GainTracker | None = None
         self._gains: Gains | None = None
         self._recent: Gains | None = None
-        self._recent_symbols = 0
+        self._recent_error = 0.0
         self.symbols = 0
         self.moved = False  # since the last pilot frame
         self.moves = 0
@@ -55,7 +55,7 @@ class Adaptation:
         elif self._tracker.update(measured, pilots.count):
             self.moves += not is_pilot_frame
             self.moved, self._recent = True, None
-        elif self._recent and self.symbols < _REFIT_GROWTH * self._recent_symbols:
+        elif self._recent and self._error > _REFIT_SHARE * self._recent_error:
             self._recent = replace(self._recent, gain=self._recent.gain * self._tracker.turn)
         else:
             self._recent = None
@@ -73,10 +73,15 @@ class Adaptation:
         return self._gains
 
     @property
+    def _error(self) -> float:
+        assert self._tracker is not None
+        return float(self._tracker.state.error.mean())
+
+    @property
     def recent_gains(self) -> Gains:
         """`gains` as last fitted, turned to the latest frame. A few more pilots would change little."""
         if self._recent is None:
-            self._recent, self._recent_symbols = self.gains, self.symbols
+            self._recent, self._recent_error = self.gains, self._error
         return self._recent
 
     def select(self) -> np.ndarray:

@@ -42,7 +42,7 @@ def compile_analysis(
 ) -> None:
     """Do the `others` along with it. `check` is called now and then, and may raise to stop."""
     rare = [warm_double_sums] * (bench.receiver.kind != "rf-heterodyne")
-    jobs = [warm_tracker, *others, *rare, *ESTIMATORS, _warm_checksum, warm_receiver]
+    jobs: list[Job] = [warm_tracker, *others, *rare, *ESTIMATORS, _warm_checksum, warm_receiver]
     compile_together(jobs, check)
     rng, ones = np.random.default_rng(0), np.ones(bench.transmitter.subcarriers)
     symbols = rng.standard_normal((4, 2 * ones.size), np.float32).view(np.complex64)
