@@ -11,6 +11,7 @@ from rich.progress import TextColumn as TextColumn
 from rich.progress import TimeRemainingColumn as TimeRemainingColumn
 from rich.text import Text as Text
 
+from calibration.distillation.forecast import one_channel as one_channel
 from calibration.estimation.intensity_fit import POWER_ERROR as POWER_ERROR
 from calibration.jit import if_compiling as if_compiling
 from calibration.security.finite_size import Pool as Pool
@@ -61,6 +62,7 @@ from procedures.formats.files import create as create
 from procedures.formats.files import fresh_name as fresh_name
 from procedures.formats.result_files import check_result_name as check_result_name
 from procedures.formats.result_files import write_result as write_result
+from procedures.keys.distilling import distil as distil
 from procedures.monitoring import Monitor as Monitor
 from procedures.offline import recovery as recovery
 from procedures.offline.campaign.campaign import Campaign as Campaign

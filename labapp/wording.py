@@ -85,6 +85,8 @@ def key_rows(result: Result) -> list[tuple[str, str]]:
     return [
         ("Key rate", rate),
         ("Finite-size rate", finite),
+        *[("Distilled key", f"needs about {result.frames_for_key} data frames")]
+        * bool(result.frames_for_key),
         *(("" if place else "It assumes", text) for place, text in enumerate(result.assumptions)),
     ]
 

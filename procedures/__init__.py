@@ -11,6 +11,7 @@ import calibration.moved  # noqa: E402, F401
 __all__ = [
     "InputError",
     "RunError",
+    "distil",
     "load_bench",
     "open_capture",
     "read_quadratures",
@@ -25,6 +26,7 @@ __getattr__, __dir__, _ = lazy_loader.attach(
         "calibration_run": ["run"],
         "capture.reader": ["open_capture"],
         "errors": ["InputError", "RunError"],
+        "keys.distilling": ["distil"],
         "offline.quadratures": ["read_quadratures"],
         "offline.reprocessing": ["reprocess"],
     },

@@ -41,6 +41,16 @@ class Setup:
     def is_secret(self) -> bool:
         return self.seeded is False and self.origin != "simulated"
 
+    @property
+    def key_symbols(self) -> int:
+        """Of each sub-channel in a data frame: those that can go into a key."""
+        return self.plan.data_symbols
+
+    @property
+    def key_share(self) -> float:
+        """The symbols for a key, over those from which T and xi are estimated."""
+        return 1.0
+
 
 @dataclass(frozen=True)
 class Sent:
@@ -51,6 +61,10 @@ class Sent:
     variance_error: float = 0.0  # relative standard error of V_A, from the power meter
     image_ratio: float = 0.0  # the modulator's image over its signal, in power, if measured
     response: Response | None = None  # the transmitter's, for which the symbols already allow
+
+    def key_rows(self, plan: FramePlan) -> np.ndarray:
+        """Return the rows of `symbols` that can go into a key."""
+        return np.arange(plan.known_symbols, plan.rows)
 
 
 @dataclass(frozen=True)

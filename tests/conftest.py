@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import importlib.util
+import itertools
 import json
 import os
 import signal
@@ -26,12 +27,20 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+_LEDGERS = itertools.count()
 
 
 def pytest_collection_finish():
     """Spare the garbage collector the modules and the tests, which stay to the end."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def own_ledger(tmp_path_factory, monkeypatch):
+    """No test may mark frames in the ledger of whoever runs it."""
+    name = f"ledger-{next(_LEDGERS)}.sqlite"
+    monkeypatch.setenv("LABAPP_LEDGER", str(tmp_path_factory.getbasetemp() / name))
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The key rate of one channel, for planning an experiment."""
 
+import math
 from enum import StrEnum
 from typing import Annotated
 
@@ -15,6 +16,7 @@ _COLUMNS = {
     "holevo_bound": "Holevo bound",
     "rate": "Rate",
     "finite_rate": "Finite-size rate",
+    "composable_rate": "Composable rate",
 }
 
 
@@ -40,12 +42,15 @@ def keyrate(
     ] = False,
     block_length: Annotated[
         float | None,
-        typer.Option(metavar="N", help="Also give the finite-size rate of N symbols, such as 1e8."),
+        typer.Option(metavar="N", help="Also give the finite-size figures of N symbols."),
     ] = None,
     disclosed_fraction: Annotated[float, typer.Option(help="Of the block, for estimation.")] = 0.5,
     failure_probability: Annotated[float, typer.Option(help="Of each step of the proof.")] = 1e-10,
     efficiency_stderr: Annotated[float, typer.Option(help="For the finite-size rate.")] = 0.0,
     va_error: Annotated[float, typer.Option(help="The same of V_A, as a share of it.")] = 0.0,
+    leak: Annotated[
+        float, typer.Option(help="Power of the prefix and the image, over the signal's.")
+    ] = 0.0,
     max_loss_db: Annotated[
         float | None, typer.Option(metavar="DB", help="Also give the rates from 0 to DB of loss.")
     ] = None,
@@ -69,13 +74,14 @@ def keyrate(
         ("--failure-probability", failure_probability, 1e-100, 0.1),
         ("--efficiency-stderr", efficiency_stderr, 0, 0.5),
         ("--va-error", va_error, 0, 0.5),
+        ("--leak", leak, 0, 10),
         ("--max-loss-db", max_loss_db, 0.1, 100),
     ):
         if value is not None and not low <= value <= high:
             raise InputError(f"{flag} is {value:g}; it must lie between {low:g} and {high:g}.")
     homodyne = detection is Detection.HOMODYNE
     protocol = deferred.Protocol(
-        homodyne, efficiency, electronic_noise, beta, trusted=not untrusted
+        homodyne, efficiency, electronic_noise, beta, trusted=not untrusted, leak=leak
     )
 
     def rates(passed: float) -> dict[str, float]:
@@ -94,6 +100,10 @@ def keyrate(
             found["finite_rate"] = deferred.block_rate(
                 protocol, pool, disclosed_fraction, failure_probability
             )
+        if block_length is not None and not homodyne:
+            stated = va_error, efficiency_stderr / efficiency, failure_probability
+            bits = deferred.one_channel(protocol, *channel, block_length, *stated)
+            found |= {"composable_rate": bits / block_length, "key_bits": max(math.floor(bits), 0)}
         return found
 
     one_channel = {} if transmittance is None else rates(transmittance)
@@ -110,14 +120,17 @@ def keyrate(
 def _print(one_channel: dict[str, float], curve: list[dict[str, float]]) -> None:
 
     if one_channel:
-        rows = [(_COLUMNS[name], f"{value:.6g} bit/symbol") for name, value in one_channel.items()]
+        shown = (name for name in _COLUMNS if name in one_channel)
+        rows = [(_COLUMNS[name], f"{one_channel[name]:.6g} bit/symbol") for name in shown]
+        if "key_bits" in one_channel:
+            rows.append(("Composable key", f"{one_channel['key_bits']:,} bits"))
         console.print_table(rows)
         if one_channel["rate"] <= 0:
             console.say("There is no key.")
-        elif one_channel.get("finite_rate", 1) <= 0:
+        elif one_channel.get("composable_rate", one_channel.get("finite_rate", 1)) <= 0:
             console.say("A block of this length gives no key.")
     if curve:
-        names = [name for name in ("rate", "finite_rate") if name in curve[0]]
+        names = [name for name in ("rate", "finite_rate", "composable_rate") if name in curve[0]]
         header = ("Loss, dB", *(f"{_COLUMNS[name]}, bit/symbol" for name in names))
         cells = (
             (f"{row['loss_db']:.4g}", *(f"{row[n]:.4g}" if row[n] > 0 else "no key" for n in names))

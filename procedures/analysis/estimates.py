@@ -61,6 +61,10 @@ class Estimates:
         self.latest = self._corrections.corrected(alone[0])
         return self.latest
 
+    def data_levels(self) -> tuple[Level, Level]:
+        """Return the shot noise and the dark noise in V^2, averaged as the data frames were."""
+        return self._data.ledger.levels()
+
     def begin_afresh(self, frames: int) -> None:
         """Make `recent` give the coming data frames alone."""
         self.window.begin_afresh(frames)

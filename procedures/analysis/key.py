@@ -20,17 +20,22 @@ _OWN_NOISE = 3.0
 _BISECTIONS = 16
 
 
-def _protocol(analysis: Analysis, electronic_noise: np.ndarray) -> Protocol:
-    bench, plan = analysis.setup.bench, analysis.setup.plan
-    security = bench.security
+def leaked_copies(analysis: Analysis) -> float:
+    """Return c: the power of the cyclic prefix and of the modulator's image, over the signal's."""
+    security, plan = analysis.setup.bench.security, analysis.setup.plan
     image = max(10 ** (-security.image_suppression_db / 10), analysis.corrections.image_ratio)
+    return plan.prefix_samples / plan.fft_size + image
+
+
+def _protocol(analysis: Analysis, electronic_noise: np.ndarray) -> Protocol:
+    bench, security = analysis.setup.bench, analysis.setup.bench.security
     return Protocol(
         homodyne=bench.is_homodyne,
         efficiency=bench.detector.efficiency,
         electronic_noise=electronic_noise.clip(0, None),
         beta=security.beta,
         trusted=security.trusted_detector,
-        leak=plan.prefix_samples / plan.fft_size + image,
+        leak=leaked_copies(analysis),
     )
 
 

@@ -104,6 +104,7 @@ class UserResult:
     collective_detection: CodewordSummary | None
     key_rate_bps_stderr: float = math.nan
     key_rate_low_bps: float = math.nan
+    frames_for_key: int | None = None
 
 
 @dataclass(frozen=True)
@@ -255,6 +256,7 @@ class Result:
     link_changed: bool = False
     window_frames: int | None = None  # the latest data frames behind the figures; None for all
     wall_time_s: dict[str, float] | None = None  # what the run waited for, once it has ended
+    frames_for_key: int | None = None  # from which `distil` would give every user a key
 
     @property
     def measured(self) -> bool:

@@ -16,6 +16,7 @@ from procedures.analysis.assumptions import assumptions, why_no_finite_key
 from procedures.analysis.bench_warnings import bench_warnings
 from procedures.analysis.budget import noise_budget
 from procedures.analysis.key import LOW_END, Key
+from procedures.analysis.key_forecast import frames_for_key
 from procedures.analysis.result import ErrorBudget, Result, Subchannel, UserResult
 from procedures.analysis.run_warnings import run_warnings
 from procedures.analysis.span import Span
@@ -42,6 +43,8 @@ def summarise(analysis: Analysis, recent: bool = False) -> Result:
     compression = systematics.lasting(span, terms).get("compression", 0.0)
     margin = key.margin() if total["key_rate_low_bps"] == 0 else math.nan
     is_rated = math.isfinite(total["key_rate_bps"])
+    users = tuple(_user(analysis, span, key, falls, n) for n in range(len(analysis.users)))
+    needed = [user.frames_for_key or 0 for user in users]
     result = Result(
         receiver=setup.bench.receiver.kind,
         frames=analysis.counts.frames,
@@ -69,7 +72,7 @@ def summarise(analysis: Analysis, recent: bool = False) -> Result:
         collective_detection=details.collective(
             analysis, sum(analysis.detection.tallies, Tally()), selected
         ),
-        users=tuple(_user(analysis, span, key, falls, n) for n in range(len(analysis.users))),
+        users=users,
         alarms=analysis.alarms.listed(),
         warnings=(),
         rejections=tuple(analysis.counts.rejections),
@@ -84,6 +87,7 @@ def summarise(analysis: Analysis, recent: bool = False) -> Result:
         assumptions=assumptions(analysis) if is_rated else (),
         seeded=setup.seeded,
         secret=setup.is_secret,
+        frames_for_key=max(needed) if all(needed) else None,
         link_changed=span.has_changed,
         window_frames=span.frames if recent and not analysis.estimates.window.is_whole else None,
     )
@@ -135,6 +139,7 @@ def _user(analysis: Analysis, span: Span, key: Key, falls: _Falls, index: int) -
         **_rates(key, falls, used),
         single_detection=details.single(analysis.detection.single[index]),
         collective_detection=details.collective(analysis, analysis.detection.tallies[index], used),
+        frames_for_key=frames_for_key(analysis, span, index),
     )
 
 

@@ -1,6 +1,7 @@
 """Results as the dicts, lists and numbers of JSON."""
 
 import dataclasses
+import json
 import math
 from typing import Any
 
@@ -16,3 +17,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_bytes(value: Any) -> bytes:
+    return json.dumps(plain(value), indent=1, allow_nan=False).encode() + b"\n"

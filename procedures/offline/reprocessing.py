@@ -98,8 +98,14 @@ class Replay:
     """Feeds a capture's records to an analysis, in order."""
 
     def __init__(
-        self, capture: Capture, settings: Overrides = (), history: History | None = None
+        self,
+        capture: Capture,
+        settings: Overrides = (),
+        history: History | None = None,
+        is_stored: bool = False,
     ) -> None:
+        """With `is_stored`, the run's own quadratures serve, where they hold all that is needed."""
+        self._is_raw = capture.has_raw and not (is_stored and capture.format_version > 1)
         changed = parse_settings(settings)
         check_changeable(changed, _REPROCESS_SETTINGS, "the data were taken")
         bench = with_settings(capture.setup.bench, changed)
@@ -121,14 +127,14 @@ class Replay:
     def receive(self, number: int) -> tuple[Record, Reception]:
         capture = self.capture
         try:
-            record = capture.record(number)
+            record = capture.record(number, self._is_raw)
             if self._scale != 1 and (sent := record.sent):
                 symbols = sent.symbols * np.float32(self._scale**0.5)
                 sent = dataclasses.replace(
                     sent, symbols=symbols, variance=sent.variance * self._scale
                 )
                 record = dataclasses.replace(record, sent=sent)
-            if capture.has_raw:
+            if self._is_raw:
                 return record, self.analysis.front_end.receive(record)
             return record, capture.reception(number)
         except DamagedRecord as damage:

@@ -1,0 +1,1 @@
+"""From correlated Gaussian values to a secret key: reconciliation, length and hashing."""

@@ -1,0 +1,1 @@
+"""Distilling a secret key, as an exchange of messages between Alice and Bob."""

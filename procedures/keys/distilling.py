@@ -1,0 +1,194 @@
+"""From captures to key files."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from calibration.distillation.length import total_epsilon
+from procedures.analysis.assumptions import assumptions
+from procedures.capture.reader import Capture, open_capture
+from procedures.errors import InputError
+from procedures.formats.files import check_new, create
+from procedures.formats.json_values import json_bytes
+from procedures.keys import ledger
+from procedures.keys.alice_side import MOST_OPEN_WORDS, AliceSide
+from procedures.keys.alices_capture import symbols_in
+from procedures.keys.bit_store import BitStore
+from procedures.keys.bob_side import BobSide, Progress
+from procedures.keys.key_files import write_secret
+from procedures.keys.key_frames import KeyFrames
+from procedures.keys.messages import Digest, NoKey, Seal, Transcript
+from procedures.keys.planning import Planning
+from procedures.keys.result import Distilled, length_terms
+from procedures.threads import cores
+
+_NAMES = "alice.key", "bob.key", "transcript.bin", "result.json"
+_READING = 0.1  # its share of the time
+_BYTES_PER_VALUE = 3.2  # of the transcript, the bits and the seeds
+_RESEARCH = "The length formula is labapp's own and not peer reviewed, so the key is for research."
+
+
+@dataclass(frozen=True)
+class Peer:
+    """Alice, as Bob reaches her."""
+
+    exchange: Callable[[bytes], bytes]
+    seal: Seal
+    cores: int
+    release: Callable[[BitStore], list[Path]]  # writes the key files, once all is sealed
+    reserved_bits: int = 0
+    epsilon: Callable[[], float] = float  # of the seal
+
+
+def _why_not_secret(captures: Sequence[Capture]) -> str | None:
+    setups = [capture.setup for capture in captures]
+    if any(setup.seeded for setup in setups):
+        return "a seed gave Alice's symbols"
+    if any(setup.origin == "simulated" for setup in setups):
+        return "the bench is simulated"
+    is_known = all(setup.is_secret for setup in setups)
+    return None if is_known else "the capture does not say whether a seed gave Alice's symbols"
+
+
+def _check_folder(folder: Path) -> None:
+    if not os.path.lexists(folder):
+        check_new(folder)
+    elif not folder.is_dir():
+        raise InputError(f"{folder} is a file; give a folder for the keys.")
+    else:
+        for name in _NAMES:
+            check_new(folder / name)
+
+
+def _check_space(folder: Path, values: int) -> None:
+    free = shutil.disk_usage(folder if folder.exists() else folder.parent).free
+    if (needed := _BYTES_PER_VALUE * values) > free:
+        raise InputError(
+            f"The transcript needs about {needed / 1e6:.0f} MB in {folder}, and {free / 1e6:.0f} MB "
+            "are free; make room."
+        )
+
+
+@contextlib.contextmanager
+def _local_alice(captures: Sequence[Capture], planning: Planning, folder: Path) -> Iterator[Peer]:
+    symbols = symbols_in(captures, [each.numbers for each in planning.captures])
+    with contextlib.closing(AliceSide(symbols, Transcript(Digest()), folder)) as alice:
+
+        def release(key: BitStore) -> list[Path]:
+            write_secret(hers := folder / "alice.key", alice.key.pieces())
+            try:
+                write_secret(his := folder / "bob.key", key.pieces())
+            except BaseException:
+                hers.unlink()
+                raise
+            return [hers, his]
+
+        yield Peer(alice.answer, Digest(), cores(), release)
+
+
+def _exchange(
+    planning: Planning, peer: Peer, folder: Path, result: Distilled, progress: Progress
+) -> Distilled:
+    plan, path = planning.plan(), folder / "transcript.bin"
+    with create(path):
+        ledger.spend(planning.ledger_names)
+    result = replace(result, frames_spent=True, words=plan.word_count, files=(str(path),))
+    # It stays whatever happens, since its messages have been sent.
+    with path.open("ab") as file:
+        transcript = Transcript(peer.seal, file.write)
+        with contextlib.closing(BobSide(plan, transcript, peer.exchange, folder, progress)) as bob:
+            try:
+                bob.announce(planning.leak_bits)
+                open_words = min(peer.cores + 2, MOST_OPEN_WORDS)
+                bob.reconcile(planning.bobs_symbols(), open_words, planning.most_key_bits)
+                count = bob.verify().hashed_bits
+                if count <= peer.reserved_bits:
+                    result = replace(result, frames_needed=planning.frames_needed)
+                    raise NoKey(planning.why_too_little())
+                bob.amplify(count)
+                file.flush()
+                result = replace(
+                    result,
+                    files=(*map(str, peer.release(bob.key)), *result.files),
+                    key_bits=count - peer.reserved_bits,
+                    authentication_bits=peer.reserved_bits,
+                )
+            except NoKey as reason:
+                result = replace(result, reason=str(reason))
+    if bob.estimate:
+        link = planning.expected.link
+        shared_bits = float(link.symbols @ link.information(link.added_noise))
+        result = replace(
+            result,
+            efficiency=(plan.values - transcript.correcting_bits) / shared_bits,
+            length=length_terms(plan, bob.estimate, transcript),
+        )
+    return replace(
+        result,
+        leak_bits=transcript.leak_bits,
+        epsilon=total_epsilon(plan.epsilon) + peer.epsilon(),
+        words_with_more_parity=bob.words_with_more_parity,
+        words_published=bob.words_published,
+    )
+
+
+def _read(captures: Sequence[Capture], user: str | None, progress: Progress) -> Iterator[KeyFrames]:
+    for place, capture in enumerate(captures):
+
+        def advance(share: float, place: int = place) -> None:
+            progress(_READING * (place + share) / len(captures), "Reading the pilots")
+
+        try:
+            yield KeyFrames(capture, user, advance)
+        except NoKey as reason:
+            raise NoKey(f"in {capture.path}, {reason}" if captures[1:] else str(reason)) from None
+
+
+def distil(
+    captures: str | Path | Sequence[str | Path],
+    folder: str | Path,
+    *,
+    user: str | None = None,
+    progress: Progress = lambda *_: None,
+) -> Distilled:
+    """Distil one key from captures of one link, into a folder; or say why there is none.
+
+    `progress` is called with the share that is done, and the step's name.
+    """
+    paths = [captures] if isinstance(captures, str | Path) else list(captures)
+    if not paths:
+        raise InputError("Give at least one capture.")
+    _check_folder(folder := Path(folder))
+    with contextlib.ExitStack() as held:
+        opened = [held.enter_context(open_capture(path)) for path in paths]
+        why = _why_not_secret(opened)
+        result = Distilled(tuple(map(str, paths)), why is None, why)
+        try:
+            planning = Planning(list(_read(opened, user, progress)))
+        except NoKey as reason:
+            return replace(result, reason=str(reason))
+        ledger.check_unspent(planning.ledger_names)
+        result = replace(
+            result,
+            frames=planning.frames,
+            values=2 * int(planning.expected.link.symbols.sum()),
+            assumptions=(*assumptions(planning.captures[0].analysis), _RESEARCH),
+        )
+        if not planning.has_hope:
+            needed = planning.frames_needed
+            return replace(result, reason=planning.why_too_little(), frames_needed=needed)
+        _check_space(folder, result.values)
+        folder.mkdir(0o700, exist_ok=True)
+        peer = held.enter_context(_local_alice(opened, planning, folder))
+
+        def advance(share: float, stage: str) -> None:
+            progress(_READING + (1 - _READING) * share, stage)
+
+        result = _exchange(planning, peer, folder, result, advance)
+    result = replace(result, files=(*result.files, str(folder / "result.json")))
+    with create(folder / "result.json") as file:
+        file.write(json_bytes(result))
+    return result

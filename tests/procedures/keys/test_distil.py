@@ -1,0 +1,154 @@
+import json
+import math
+import shutil
+import stat
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import special
+
+import labapp
+from procedures import InputError, run
+from procedures.keys import ledger
+from procedures.keys.key_files import write_secret
+from tests.procedures.keys.sides import messages
+from tests.support import BRIEF, quick_bench
+
+# A link that gives a key from few values.
+GOOD = {
+    "simulation.loss_db": 0.7,
+    "simulation.ripple_db": 0,
+    "security.failure_probability": 1e-4,
+    "run.frames": 4,
+    "run.store_raw": False,
+}
+
+
+@pytest.fixture(scope="module")
+def good(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("good")
+    return [run(quick_bench(GOOD), folder / f"{seed}.h5", seed) for seed in (1, 2)]
+
+
+def entropy(gap, product):
+    larger = (np.sqrt(gap**2 + 4 * product) + abs(gap)) / 2
+    photons = (np.array([larger, product / larger]) - 1) / 2
+    return np.sum(special.xlogy(photons + 1, photons + 1) - special.xlogy(photons, photons), 0)
+
+
+def checked_length(terms):
+    """The manual's formula, from the JSON alone."""
+    r = {name: np.array(value) for name, value in terms["reference"].items()}
+    eta, v, c, eps = r["efficiency"], r["variance"], r["leak"], terms["each_epsilon"]
+    passed, h = 2 * r["gain"] ** 2 / eta, (2 + 2 * r["electronic_noise"]) / eta - 1
+    a, b = 1 + v * (1 + c), 1 + passed * v + 2 * r["added_noise"] / eta
+    p = a * b - passed * (a**2 - 1) / (1 + c)
+    nats = entropy(a - b, p) - entropy(((a - b) * h + p - 1) / (b + h), (a + p * h) / (b + h))
+    n, z = 2 * r["symbols"].sum(), math.sqrt(2 * math.log(1 / eps))
+    known = r["symbols"] @ nats / math.log(2) + terms["score_bits"] + z * terms["sigma_bits"]
+    known += terms["leak_ec_bits"] + terms["leak_other_bits"] + 2 * math.log2(1 / (2 * eps))
+    return n - known - 4 * math.log2(18) * math.sqrt(n / 8 * math.log2(2 / eps**2))
+
+
+def test_two_captures_give_one_key_that_a_checker_can_follow(good, cli, tmp_path):
+    before = Path(good[0].capture).read_bytes()
+    outcome = cli("distil", good[0].capture, good[1].capture, "-o", "keys", "--json")
+    found, folder = outcome.json, tmp_path / "keys"
+    key, transcript = (folder / "bob.key").read_bytes(), (folder / "transcript.bin").read_bytes()
+    assert (outcome.status, found["secret"], found["frames"]) == (0, False, 8)
+    assert "seed" in found["why_not_secret"]
+    assert key == (folder / "alice.key").read_bytes()
+    assert 8 * len(key) == found["key_bits"] > 20_000
+    assert abs(np.unpackbits(np.frombuffer(key, "u1")).mean() - 0.5) < 2.5 / math.sqrt(8 * len(key))
+    assert {stat.S_IMODE(path.stat().st_mode) for path in folder.glob("*.key")} == {0o600}
+    assert json.loads((folder / "result.json").read_text()) == found
+    assert key[:16] not in transcript
+    assert key[:8].hex() not in outcome.out + outcome.err
+    assert 0 <= checked_length(found["length"]) - found["key_bits"] < 8
+    assert found["leak_bits"] == sum(message["leak_bits"] for message in messages(transcript))
+    free = "plan", "rotations", "poll", "check_seed", "hash_seed", "seal"
+    told = [message for message in messages(transcript) if message["kind"] not in free]
+    assert all(8 * message["bytes"] - message["leak_bits"] < 8 for message in told)
+    assert 0.75 < found["efficiency"] < 0.9
+    assert good[0].frames_for_key <= 8
+
+    again = cli("distil", shutil.copy(good[0].capture, "copy.h5"), "-o", "again")
+    assert (again.status, (tmp_path / "again").exists()) == (2, False)
+    assert "already used" in again.err
+    assert "never overwritten" in cli("distil", good[0].capture, "-o", "keys").err
+    assert (tmp_path / "copy.h5").read_bytes() == before
+
+
+def test_an_interrupted_try_counts_and_leaves_no_key(good, tmp_path):
+    def interrupt(_, stage):
+        if stage == "Reconciling":
+            raise KeyboardInterrupt
+
+    paths = [each.capture for each in good]
+    with pytest.raises(KeyboardInterrupt):
+        labapp.distil(paths, tmp_path / "keys", progress=interrupt)
+    assert [path.name for path in (tmp_path / "keys").iterdir()] == ["transcript.bin"]
+    with pytest.raises(InputError, match="already used"):
+        labapp.distil(paths[1], tmp_path / "more")
+
+
+def test_a_short_capture_is_told_its_frames_and_stays_unspent(quick_run, cli, tmp_path):
+    for _ in range(2):
+        outcome = cli("distil", quick_run.capture, "-o", "keys", "--json")
+        assert (outcome.status, outcome.json["key_bits"]) == (1, 0)
+    # By the reference table, 2 dB needs some 7000 symbols of each sub-channel; a frame has 280.
+    assert 20 < outcome.json["frames_needed"] == quick_run.frames_for_key < 50
+    assert f"about {quick_run.frames_for_key} would do" in cli("distil", quick_run.capture).out
+    assert not list(tmp_path.iterdir())
+
+
+def test_one_waveform_in_two_captures_gives_no_key(good, tmp_path):
+    found = labapp.distil([good[0].capture] * 2, tmp_path)
+    assert "more than once" in found.reason
+    assert not found.frames_spent
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"simulation.attack": "intercept-resend"}, "too noisy or under attack"),
+        ({"receiver.kind": "homodyne"}, "one basis for a whole frame"),
+    ],
+)
+def test_a_link_without_a_key_says_why_before_anything_is_spent(tmp_path, settings, reason):
+    result = run(quick_bench(BRIEF | settings), tmp_path / "run.h5", 3)
+    found = labapp.distil(result.capture, tmp_path / "keys")
+    assert reason in found.reason
+    assert (found.frames_spent, found.frames_needed, result.frames_for_key) == (False, None, None)
+    assert not (tmp_path / "keys").exists()
+
+
+def test_the_ledger_marks_all_frames_or_none_and_never_passes_for_empty():
+    ledger.spend(["a"])
+    with pytest.raises(InputError, match="1 of these 2"):
+        ledger.spend(["b", "a"])
+    ledger.spend(["b"])
+    ledger.ledger_path().write_bytes(b"not a database" * 99)
+    with pytest.raises(InputError, match="cannot be used"):
+        ledger.check_unspent(["c"])
+
+
+def test_a_secret_appears_whole_or_not_at_all(tmp_path):
+    def pieces(meanwhile):
+        yield b"half"
+        meanwhile()
+
+    with pytest.raises(ZeroDivisionError):
+        write_secret(tmp_path / "a.key", pieces(lambda: 1 / 0))
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(InputError, match="never overwritten"):
+        write_secret(tmp_path / "a.key", pieces(lambda: (tmp_path / "a.key").write_text("first")))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["first"]
+
+
+def test_keyrate_gives_the_reference_length(cli):
+    flags = "--va 5.7 --transmittance 0.63 --excess-noise 0.006 --efficiency 0.7 --beta 0.9 --json"
+    flags += f" --electronic-noise 0.084 --leak 0.0625 --block-length {113 * 32 * 1730}"
+    assert abs(cli("keyrate", *flags.split()).json["key_bits"] - 1_070_334) <= 2
+    assert cli("keyrate", *flags.split(), "--va-error", 0.01).json["key_bits"] < 1_000_000
