@@ -19,6 +19,7 @@ from calibration.distillation.base_graph import CORE_COLUMNS, CORE_ROWS, FREE_CO
 
 LONGEST_WORD = 2**21
 SEAL_BITS = 32
+ANCHORS = 2  # in each core column
 _SMALLEST_CIRCULANT = 32
 _SHIFT_TRIES = 16
 
@@ -30,12 +31,14 @@ _FINE_STEPS, _GROWTH = 4, 1.5
 # first try and the rate that remains after all parity.
 _SNR, _FIRST, _REACHED = np.array(
     [
-        (0.005, 0.95, 0.93),
-        (0.018, 0.955, 0.945),
-        (0.18, 0.96, 0.96),
-        (0.58, 0.96, 0.96),
-        (1.16, 0.96, 0.96),
-        (3.0, 0.93, 0.93),
+        (0.005, 0.965, 0.905),
+        (0.01, 0.965, 0.935),
+        (0.018, 0.965, 0.948),
+        (0.06, 0.964, 0.96),
+        (0.18, 0.964, 0.962),
+        (0.58, 0.964, 0.963),
+        (2.3, 0.964, 0.963),
+        (2.7, 0.955, 0.955),
     ]
 ).T
 _USUAL_WORD = 2**20
@@ -160,8 +163,13 @@ class Code:
     """The code for words of `length` bits whose rate lies just below `rate`, and at most 16 / 19.
 
     If that leaves fewer than 512 bits open, `size`, which is Z, is 0 and the syndrome is the word.
-    Otherwise the syndrome ends in a seal of 32 dense checks of the core. The sparse checks allow
-    light codewords, and the seal lets such a wrong word pass with a probability of 2^-32.
+    Otherwise two short parts follow the checks in the syndrome:
+
+    - The anchors are the first bits of each core column. At a low snr the likelihoods hardly tell
+      a column from its complement, and without anchors a decoder may settle on the wrong one.
+    - The seal is 32 dense checks of the core. The sparse checks allow light codewords, and the
+      seal lets such a wrong word pass with a probability of 2^-32.
+
     Nothing changes after construction, so threads can share a code.
     """
 
@@ -177,7 +185,7 @@ class Code:
         self.rounds = 0
         if not self.size:
             return
-        self.syndrome_bits += SEAL_BITS
+        self.syndrome_bits += CORE_COLUMNS * ANCHORS + SEAL_BITS
         self._ends = list(itertools.accumulate([self.first_checks, *_steps(FREE_COLUMNS * size)]))
         self.rounds = len(self._ends) - 1
         self.starts, self.columns = base_graph.edges(-(-self._ends[-1] // size))
@@ -193,7 +201,8 @@ class Code:
         core, rest = np.split(bits.take(self.order), [CORE_COLUMNS * self.size])
         checks = self.checks(core, 0, self.first_checks)
         checks[CORE_ROWS * self.size :] ^= rest
-        return np.concatenate([checks, self.seal(core)])
+        anchors = core.reshape(CORE_COLUMNS, -1)[:, :ANCHORS].ravel()
+        return np.concatenate([checks, anchors, self.seal(core)])
 
     def parity_bits(self, round: int) -> int:
         if not 0 <= round < self.rounds:

@@ -15,12 +15,13 @@ from numba.extending import intrinsic
 
 from calibration.distillation.base_graph import CORE_COLUMNS
 from calibration.jit import inner, kernel
-from calibration.lanes import LANES, WIDTH, item, load_part, rint, store
+from calibration.lanes import LANES, item, load, rint, splat, store
 
 _ONE = 2.0**15
 _SUREST_MESSAGE = _ONE - 1
 # A belief times the largest change of a message stays a normal float32.
 _SUREST_BELIEF = 2.0**90
+_INT16, _INT32 = (ir.VectorType(ir.IntType(bits), LANES) for bits in (16, 32))
 SCRATCH = 2 * CORE_COLUMNS * LANES
 
 
@@ -41,13 +42,27 @@ def _bounded(_: Any, belief: Any) -> Any:
     return belief(belief), build
 
 
+def _int16_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _INT16.as_pointer())
+
+
+@intrinsic
+def _load_int16(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Return array[index : index + LANES] in the type of `like`."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        values = builder.load(_int16_at(context, builder, array, *args[:2]), align=2)
+        return builder.sitofp(values, args[2].type)
+
+    return like(array, types.intp, like), build
+
+
 @intrinsic
 def _store_int16(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-        wide, narrow = (ir.VectorType(ir.IntType(bits), value.count) for bits in (32, 16))
-        data = context.make_array(array)(context, builder, args[0]).data
-        place = builder.bitcast(builder.gep(data, [args[1]]), narrow.as_pointer())
-        builder.store(builder.trunc(builder.fptosi(args[2], wide), narrow), place, align=2)
+        values = builder.trunc(builder.fptosi(args[2], _INT32), _INT16)
+        builder.store(values, _int16_at(context, builder, array, *args[:2]), align=2)
 
     return types.none(array, types.intp, value), build
 
@@ -55,9 +70,9 @@ def _store_int16(_: Any, array: Any, index: Any, value: Any) -> Any:
 @inner
 def _beliefs_at(beliefs: np.ndarray, column: int, place: int, size: int) -> Any:
     """Return a vector of a column. One that passes the end finds the start copied there."""
-    if place + WIDTH > size:
-        store(beliefs, column + size, load_part(beliefs, column))
-    return load_part(beliefs, column + place)
+    if place + LANES > size:
+        store(beliefs, column + size, load(beliefs, column))
+    return load(beliefs, column + place)
 
 
 @kernel
@@ -82,36 +97,36 @@ def sweep(
     for _ in range(sweeps):
         for row in range((checks + size - 1) // size):
             first, end = item(starts, row), item(starts, row + 1)
-            for z in range(0, min(size, checks - row * size), WIDTH):
+            for z in range(0, min(size, checks - row * size), LANES):
                 # A vector's messages lie together, so that memory is read in one stream.
                 at = first * padded + z * (end - first)
-                product = load_part(factors, row * padded + z) * _SUREST_MESSAGE
+                product = load(factors, row * padded + z) * _SUREST_MESSAGE
                 for edge in range(first, end):
-                    slot = (edge - first) * WIDTH
+                    slot = (edge - first) * LANES
                     place = z + item(shifts, edge)
                     place -= size if place >= size else 0
-                    old = load_part(messages, at + slot)
+                    old = _load_int16(messages, at + slot, product)
                     belief = _beliefs_at(beliefs, item(columns, edge) * pitch, place, size)
                     zero, one = belief * (_ONE - old), _ONE + old
                     t = _divide(zero - one, zero + one)
                     store(scratch, 2 * slot, product)
-                    store(scratch, 2 * slot + WIDTH, t)
+                    store(scratch, 2 * slot + LANES, t)
                     product = product * t
-                product = old * 0 + 1
+                product = splat(1.0)
                 for edge in range(end - 1, first - 1, -1):
-                    slot = (edge - first) * WIDTH
+                    slot = (edge - first) * LANES
                     column, place = item(columns, edge) * pitch, z + item(shifts, edge)
                     place -= size if place >= size else 0
-                    old = load_part(messages, at + slot)
-                    new = rint(load_part(scratch, 2 * slot) * product)
-                    product = product * load_part(scratch, 2 * slot + WIDTH)
+                    old = _load_int16(messages, at + slot, product)
+                    new = rint(load(scratch, 2 * slot) * product)
+                    product = product * load(scratch, 2 * slot + LANES)
                     _store_int16(messages, at + slot, new)
                     change = _divide((_ONE + new) * (_ONE - old), (_ONE - new) * (_ONE + old))
                     # Read again, since a parallel edge may just have changed the same beliefs.
                     belief = _beliefs_at(beliefs, column, place, size)
                     store(beliefs, column + place, _bounded(belief * change))
-                    if place + WIDTH > size:
-                        store(beliefs, column, load_part(beliefs, column + size))
+                    if place + LANES > size:
+                        store(beliefs, column, load(beliefs, column + size))
     doubt = 0.0
     for column in range(CORE_COLUMNS):
         total = np.float32(0)
@@ -119,5 +134,5 @@ def sweep(
             ratio = item(beliefs, column * pitch + z)
             share = np.float32(1) / (np.float32(1) + ratio)
             total += share * (np.float32(1) - share)
-        doubt += total
+        doubt += float(total)
     return 4 * doubt / (CORE_COLUMNS * size)
