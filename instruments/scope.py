@@ -2,6 +2,7 @@
 
 import abc
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -15,6 +16,7 @@ from instruments.roles import Acquisition
 _SPARE_SAMPLES, _SPARE_SHARE = 100, 1e-3
 # A channel's deskew may move its record by this much.
 _SKEW_S = 2.5e-7
+_POLL_S = 0.002
 _ARMING_PATIENCE = 3  # times the wait for a trigger
 
 
@@ -100,6 +102,15 @@ class Oscilloscope(Driver, abc.ABC):
             "and scope.trigger_level_v",
             LinkError,
         )
+
+    def has_record_within(self, timeout_s: float) -> bool:
+        """Wait for a trigger that may well not come."""
+        deadline = time.monotonic() + timeout_s
+        while not self.is_done():
+            if time.monotonic() > deadline:
+                return False
+            self.sleep(_POLL_S)
+        return True
 
     def download_record(self) -> list[Acquisition]:
         self._start = None

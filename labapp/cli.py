@@ -25,6 +25,7 @@ from labapp.commands import (
     procedure,
     recover,
     reprocess,
+    stations,
     sweep,
     verify,
 )
@@ -55,6 +56,8 @@ for _command in (
     display.gui,
     reprocess.reprocess,
     distil.distil,
+    stations.pair,
+    stations.alice,
     display.report,
     display.export,
     offline.inspect,

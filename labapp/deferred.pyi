@@ -39,6 +39,7 @@ from labapp.wording import notice_rows as notice_rows
 from labapp.wording import status_line as status_line
 from labapp.wording import with_error as with_error
 from procedures.acquisition import simulation as simulation
+from procedures.alice_station import AliceStation as AliceStation
 from procedures.alignment import Alignment as Alignment
 from procedures.analysis.detector_result import from_table as from_table
 from procedures.analysis.history import FrameRow as FrameRow
@@ -63,6 +64,7 @@ from procedures.formats.files import fresh_name as fresh_name
 from procedures.formats.result_files import check_result_name as check_result_name
 from procedures.formats.result_files import write_result as write_result
 from procedures.keys.distilling import distil as distil
+from procedures.keys.pairing import pair as pair
 from procedures.monitoring import Monitor as Monitor
 from procedures.offline import recovery as recovery
 from procedures.offline.campaign.campaign import Campaign as Campaign

@@ -175,6 +175,8 @@ def result_rows(result: Result) -> list[tuple[str, str]]:
     dropped = [subchannel.index for subchannel in result.subchannels if not subchannel.selected]
     total = len(result.subchannels)
     rows = [("Data frames", f"{result.frames}, of which {result.frames_rejected} rejected")]
+    if result.frames_missed:
+        rows.append(("Missed frames", f"{result.frames_missed}, each replaced by a fresh one"))
     if result.window_frames is not None:
         rows.append(("Shown", window(result)))
     if result.measured:

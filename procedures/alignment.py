@@ -83,6 +83,7 @@ def _merit(name: str, value: float) -> float:
 class Alignment(BenchProcedure):
     """It moves neither the LO nor the polarisation, and stores nothing, unless it is asked to."""
 
+    roles = "both", "bob"
     seconds = FloatParameter("Duration", "s", minimum=0.1, description="until stopped")
 
     def __init__(
@@ -168,9 +169,7 @@ class Alignment(BenchProcedure):
                 raise
             except RunError as error:  # the other checks may show why
                 self._bias_fault = str(error)
-                assert steps.rig.bias is not None
-                steps.rig.attenuator.set_shutter(False)
-                steps.rig.bias.ramp_to(self.bench.modulator.bias_v)
+                steps.sender.reset_bias()
             steps.set_record_length(SHORT_SAMPLES)
 
     def _act(self, action: str, steps: Steps, aligner: Aligner, tuner: LoTuner) -> None:

@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pymeasure.experiment import Procedure, Results, Worker
 
@@ -21,23 +22,51 @@ from procedures.acquisition.steps import Steps
 from procedures.bench.limits import check_bench
 from procedures.bench.loading import with_settings
 from procedures.bench.model import Bench
+from procedures.bench.stations import agreed_settings, parse_address
 from procedures.errors import Aborted, InputError, RunError
+
+if TYPE_CHECKING:
+    from procedures.keys.requests import Caller
 
 COMPILING = "Compiling the signal processing, which takes a minute and happens only once"
 _POLL_S = 0.05
 _PATIENCE_S, _LAST_PATIENCE_S = 3600.0, 120.0  # with the operator; the second while ending
 
 
+def _caller_of(bench: Bench) -> "Callable[[], Caller] | None":
+    """Return what connects Bob's station to Alice's. A bad address or secret is refused at once."""
+    if (station := bench.station).role != "bob":
+        return None
+    from procedures.keys.pairing import Pairing  # cryptography is slow to import
+    from procedures.keys.requests import Caller
+
+    parse_address(station.alice or "", "--alice")
+    return functools.partial(Caller, station.alice, Pairing(station.secret_file), station.silence_s)
+
+
 class BenchProcedure(Procedure):
     """Subclasses write `measure`. Its outcome is in `error`, since pymeasure only logs failures."""
 
+    roles: tuple[str, ...] = ("both",)  # the values of station.role at which it can run
+    needs_alice = True  # at Bob's station
+
     def __init__(self, bench: Bench, seed: int | None = None) -> None:
         super().__init__()
+        if bench.station.role not in self.roles:
+            raise InputError(
+                f'This cannot run with station.role = "{bench.station.role}". At two stations, start '
+                "`labapp alice` for her, and give Bob's command --alice, if it takes that."
+            )
+        self._call_alice = _caller_of(bench) if self.needs_alice else None
+        if self._call_alice:  # her station draws the symbols
+            seed = None
         if seed is not None and bench.is_simulated and bench.simulation.seed is None:
             bench = with_settings(bench, {"simulation.seed": seed})
         self.bench, self.seed = bench, seed
         self.plan = check_bench(bench)
         self.rig: Rig | None = None
+        self._alice: Caller | None = None
+        self._remote_instruments: Callable[[], dict[str, Snapshot]] = dict
         self.stage, self.fraction = "Waiting", 0.0
         self.error: Exception | None = None
         self.unsafe: list[str] = []
@@ -58,6 +87,8 @@ class BenchProcedure(Procedure):
     def sleep(self, seconds: float) -> None:
         if self._abort.wait(seconds) or self.should_stop():
             raise Aborted
+        if self._alice:
+            self._alice.check_alive()
 
     def checkpoint(self) -> None:
         """Between records: the place to pause or to stop."""
@@ -109,7 +140,7 @@ class BenchProcedure(Procedure):
 
     def read_instruments(self) -> dict[str, Snapshot]:
         assert self.rig is not None
-        self.instruments = self.rig.snapshot()
+        self.instruments = self.rig.snapshot() | self._remote_instruments()
         return self.instruments
 
     def report(self, stage: str, fraction: float | None = None) -> None:
@@ -131,6 +162,25 @@ class BenchProcedure(Procedure):
     def finish(self, status: str) -> None:
         """Close what `measure` opened. The bench is safe by now."""
 
+    def reach_alice(self) -> None:
+        """At Bob's station, have her settings agree before any instrument is touched."""
+        if self._call_alice:
+            self._alice = self._call_alice()
+            self._alice.check = self._check_abort
+            settings = agreed_settings(self.bench.model_dump(mode="json"))
+            self._alice.ask("use_bench", settings=settings)
+
+    def _check_abort(self) -> None:
+        if self._abort.is_set() or self.should_stop():
+            raise Aborted
+
+    def _steps(self, rig: Rig) -> Steps:
+        if self._alice is None:
+            return Steps(rig, self.bench, self.plan, self.seed)
+        from procedures.acquisition.remote_steps import RemoteSteps  # it brings the receiver along
+
+        return RemoteSteps(rig, self.bench, self.plan, self._alice)
+
     def execute(self) -> None:
         try:
             self.report("Preparing")
@@ -138,11 +188,12 @@ class BenchProcedure(Procedure):
                 self.prepare()
             self.sleep(0)
             self.report("Connecting")
+            self.reach_alice()
             self.rig = Rig(self.bench, self._ask)
             self.rig.retrying.on_fault = self._note_fault
             self.connect(self.rig)
-            steps = Steps(self.rig, self.bench, self.plan, self.seed)
-            steps.checkpoint = self.checkpoint
+            steps = self._steps(self.rig)
+            steps.checkpoint, self._remote_instruments = self.checkpoint, steps.remote_instruments
             self.measure(steps)
         except InstrumentError as error:
             self.error = RunError(f"{error}.")
@@ -155,14 +206,24 @@ class BenchProcedure(Procedure):
             return "aborted"
         return "failed" if self.error or self.unsafe else "finished"
 
+    def _switch_off(self) -> None:
+        """Two stations do so side by side."""
+        alice, self._alice, self._remote_instruments = self._alice, None, dict
+        try:
+            if alice:
+                alice.link.stop()
+            if self.rig is not None:
+                self.report("Making the bench safe")
+                self._is_ending = True
+                self.make_safe(self.rig)
+        finally:
+            self.unsafe = [*self.unsafe, *(alice.end() if alice else ())]
+
     def shutdown(self) -> None:
         """Never raises: pymeasure would leave the run going for ever."""
         try:
             try:
-                if self.rig is not None:
-                    self.report("Making the bench safe")
-                    self._is_ending = True
-                    self.make_safe(self.rig)
+                self._switch_off()
                 self.finish(self.outcome)
             finally:
                 if self.rig is not None:
@@ -185,8 +246,22 @@ class BenchProcedure(Procedure):
 class MakeSafe(BenchProcedure):
     """Connect, and switch everything off."""
 
+    roles = "both", "alice", "bob"
+    _unreached: Exception | None = None
+
+    def reach_alice(self) -> None:
+        """Bob's own instruments are switched off whether she answers or not."""
+        try:
+            super().reach_alice()
+        except (InputError, RunError) as error:
+            self._unreached, alice, self._alice = error, self._alice, None
+            if alice:
+                alice.end()
+
     def measure(self, steps: Steps) -> None:
         """Every procedure ends by making the bench safe."""
+        if self._unreached:
+            raise self._unreached
 
 
 class Running:

@@ -14,6 +14,8 @@ from procedures.offline.outcome import Outcome
 class BiasRun(BenchProcedure):
     """Find the bias points, unless the lab's own controller holds them, and measure the result."""
 
+    roles = "both", "bob"
+
     def __init__(self, bench: Bench, seed: int | None = None, output: Path | None = None) -> None:
         super().__init__(bench, seed)
         self.result: Bias | None = None
@@ -21,7 +23,7 @@ class BiasRun(BenchProcedure):
         self._scans: dict[str, Scan] = {}
 
     def measure(self, steps: Steps) -> None:
-        search = steps.rig.bias is not None
+        search = self.bench.modulator.bias_control != "manual"
         steps.configure()
         self.report("Setting the scope's range", 0.1)
         steps.set_range()

@@ -16,6 +16,7 @@ from procedures.records import Setup
 
 
 class CalibrationRun(RecordingProcedure):
+    roles = "both", "bob"
     frames = IntegerParameter("Data frames", minimum=1, description="as in run.frames")
 
     def __init__(

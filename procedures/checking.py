@@ -29,6 +29,8 @@ class Finding:
 class CheckRun(BenchProcedure):
     """It goes on past a failure, so that one try shows all that is wrong."""
 
+    roles, needs_alice = ("both", "alice", "bob"), False
+
     def __init__(self, bench: Bench, output: Path | None = None) -> None:
         super().__init__(bench)
         self.output, self.found = output, Outcome("check", bench, output)
@@ -92,10 +94,11 @@ class CheckRun(BenchProcedure):
 
         uses: dict[str, Callable[[], object]] = {
             "awg": lambda: rig.awg.load(np.zeros(self.plan.samples, np.complex64)),
-            "power_meter": rig.power_meter.read_power_w,
+            "power_meter": lambda: rig.power_meter.read_power_w(),
             "scope": record,
         }
-        trials = [*steps.settings().items(), *uses.items(), ("scope", trigger)]
+        trials = [*steps.settings().items(), *uses.items()]
+        trials += [("scope", trigger)] * (self.bench.station.role == "both")
         trials = [trial for trial in trials if trial[0] in self.findings]
         trials += [("bias_supply", electrodes)] * bool(rig.electrodes)
         for done, (name, action) in enumerate(trials):

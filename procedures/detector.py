@@ -38,6 +38,7 @@ _RANGE_TRIES = 6
 class DetectorRun(BenchProcedure):
     """Steps the LO from `min_dbm` to `max_dbm`; without them, over what the limits allow."""
 
+    roles = "both", "bob"
     min_dbm = FloatParameter("Least LO power", "dBm", description="as the laser allows")
     max_dbm = FloatParameter("Greatest LO power", "dBm", description="as the limits allow")
     powers = IntegerParameter("Powers", minimum=MIN_POWERS, maximum=MAX_POWERS, default=16)

@@ -30,6 +30,7 @@ _RANGES, _RANGE_MARGIN = (1, 2, 4, 8), 1.05
 class Monitor(RecordingProcedure):
     """Every capture begins with its own calibration, so each can be reprocessed alone."""
 
+    roles = "both", "bob"
     frame_limit = IntegerParameter("Frames", minimum=1, description="until stopped")
     shows_recent = follows_polarisation = True
 

@@ -12,14 +12,12 @@ import numpy as np
 
 from calibration.estimation.lo_phase import angle_error
 from procedures.acquisition.alice import Alice
-from procedures.acquisition.attenuator_curve import calibrate_attenuator
 from procedures.acquisition.lo_noise import measure_lo_noise
 from procedures.acquisition.lo_tuner import LoTuner
 from procedures.acquisition.pipeline import cycle
 from procedures.acquisition.polarisation import PolarisationKeeper
 from procedures.acquisition.steps import Steps
 from procedures.acquisition.stopwatch import Stopwatch
-from procedures.acquisition.transmitter_response import calibrate_transmitter
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.frame import lo_angle
 from procedures.analysis.history import Adjusted, History
@@ -213,15 +211,15 @@ class RecordingProcedure(BenchProcedure):
         self.report("Switching the light on")
         steps.light_on()
         self._calibrate_bias(steps)
-        if is_first and steps.rig.driven_attenuator:
+        if is_first and self.bench.attenuator.is_on_supply:
             self.report("Calibrating the attenuator")
-            self.log("attenuator", **calibrate_attenuator(steps))
+            self.log("attenuator", **(steps.sender.calibrate_attenuator() or {}))
         self.report("Setting V_A")
-        self.log("modulation", **vars(calibrate_transmitter(steps)))
-        steps.guard_level()
+        self.log("modulation", **vars(steps.sender.calibrate_transmitter()))
         if self._polarisation and (is_first or not self.bench.polarisation.is_manual):
             self._adjust_polarisation()
-            if self._bias and steps.rig.bias is None:  # Bob may have seen too little of the dither
+            # Bob may have seen too little of the dither.
+            if self._bias and self.bench.modulator.bias_control == "manual":
                 self.log("bias", **vars(self._bias.measure()))
         if is_first and self.bench.detector.intensity_noise is None:
             self.report("The LO's intensity noise")
@@ -247,7 +245,7 @@ class RecordingProcedure(BenchProcedure):
             if locked == wanted:
                 break
         if not locked:
-            raise NoLock(f"The receiver locked to no pilot frame: {rejection}.")
+            raise NoLock(f"The receiver locked to no pilot frame: {rejection}.{steps.lock_advice}")
         self.keep(steps.noise())
         self._variance, self._compose = allocation(self.analysis), None
         if not self._variance.any():

@@ -10,6 +10,7 @@ from calibration.modem.demodulator import NoiseSpectrum
 from calibration.modem.frame import FramePlan
 from calibration.modem.receiver import Findings, Lock
 from calibration.modem.trace import Trace
+from procedures.bench.layout import disclosed_symbols
 from procedures.bench.model import Bench
 
 
@@ -42,14 +43,19 @@ class Setup:
         return self.seeded is False and self.origin != "simulated"
 
     @property
-    def key_symbols(self) -> int:
-        """Of each sub-channel in a data frame: those that can go into a key."""
-        return self.plan.data_symbols
+    def is_bobs(self) -> bool:
+        """Whether Alice has a station of her own, and disclosed only a share of her data."""
+        return self.bench.station.role == "bob" and self.origin != "import"
 
     @property
-    def key_share(self) -> float:
-        """The symbols for a key, over those from which T and xi are estimated."""
-        return 1.0
+    def seen_symbols(self) -> int:
+        """Of each sub-channel in a data frame: those from which T and xi are estimated."""
+        return disclosed_symbols(self.bench, self.plan) if self.is_bobs else self.plan.data_symbols
+
+    @property
+    def key_symbols(self) -> int:
+        """Of each sub-channel in a data frame: those that can go into a key."""
+        return self.plan.data_symbols - self.is_bobs * self.seen_symbols
 
 
 @dataclass(frozen=True)
@@ -61,10 +67,18 @@ class Sent:
     variance_error: float = 0.0  # relative standard error of V_A, from the power meter
     image_ratio: float = 0.0  # the modulator's image over its signal, in power, if measured
     response: Response | None = None  # the transmitter's, for which the symbols already allow
+    disclosed: np.ndarray | None = None  # at two stations: a mask of the data's rows that Bob knows
+
+    def public_rows(self, plan: FramePlan) -> np.ndarray | slice:
+        """Return the rows of `symbols` that Bob knows."""
+        if self.disclosed is None:
+            return slice(None)
+        return np.flatnonzero(np.r_[np.ones(plan.known_symbols), self.disclosed])
 
     def key_rows(self, plan: FramePlan) -> np.ndarray:
         """Return the rows of `symbols` that can go into a key."""
-        return np.arange(plan.known_symbols, plan.rows)
+        rows = np.arange(plan.known_symbols, plan.rows)
+        return rows if self.disclosed is None else rows[~self.disclosed]
 
 
 @dataclass(frozen=True)
@@ -80,6 +94,7 @@ class Record:
     elapsed_s: float = float("nan")  # by the computer's clock; `time_s` is by the bench's
     intensity_noise: float = float("nan")  # the LO's, over its shot noise, if it was measured
     intensity_noise_stderr: float = float("nan")
+    missed: int = 0  # frames that were played before this one, and that no record caught
 
 
 @dataclass(frozen=True)

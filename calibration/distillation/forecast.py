@@ -48,15 +48,14 @@ class Forecast:
         link = self.link
         values = 2 * link.symbols.sum(axis=-1, keepdims=True)
         margin = noise_margin(values, link.shot_per_data, link.electronic_noise, self.epsilon)
-        stated = deviations(self.epsilon) * self.doubts.noise
+        stated = deviations(self.epsilon) * np.expand_dims(self.doubts.noise, -1)
         return replace(link, added_noise=link.added_noise + np.hypot(margin, stated))
 
     def key_bits(self, luck: float = 0.0) -> np.ndarray:
         """Return l, perhaps negative, if the data's score lies `luck` errors above its mean."""
         link, reference = self.link, self.reference()
         information = link.information(link.added_noise)
-        snr = 2 ** float(information.mean()) - 1
-        beta = efficiency(snr) if self.beta is None else self.beta
+        beta = self.beta if self.beta is not None else np.vectorize(efficiency)(2**information - 1)
         leak = np.sum(link.symbols * (2 - beta * information), axis=-1) + _OTHER_LEAK_BITS
         residuals = Residuals(1 + link.electronic_noise + link.added_noise, 0 * link.gain)
         lengths = []
@@ -66,10 +65,11 @@ class Forecast:
             lengths.append(key_length(true, mean + luck * sigma, sigma, leak, self.epsilon))
         return np.asarray(np.min(lengths, axis=0))
 
-    def frames_needed(self, frames: int) -> int | None:
+    def frames_needed(self, frames: int, falling_error: float = 0.0) -> int | None:
         """Return how many frames would very likely give a key, if this link took `frames`.
 
         None if no number would. The sub-channels are taken as one, with their mean values.
+        `falling_error` is the part of the noise's doubt that averages out over more frames.
         """
         link = self.link
 
@@ -86,7 +86,9 @@ class Forecast:
             electronic_noise=mean(link.electronic_noise),
             shot_per_data=mean(link.shot_per_data),
         )
-        enough = _FRAMES[replace(self, link=pooled).key_bits(_LUCK) >= 1]
+        variance = self.doubts.noise**2 + falling_error**2 * (frames / _FRAMES - 1)
+        doubts = replace(self.doubts, noise=np.sqrt(variance.clip(0)))
+        enough = _FRAMES[replace(self, link=pooled, doubts=doubts).key_bits(_LUCK) >= 1]
         return int(enough[0]) if enough.size else None
 
 

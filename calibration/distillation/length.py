@@ -104,7 +104,7 @@ class Doubts:
     variance: float = 0.0  # relative, of V_A
     efficiency: float = 0.0  # relative
     gain: float = 0.0  # relative, of t^2 through the shot-noise unit
-    noise: float = 0.0  # of the added noise, beyond counting
+    noise: float | np.ndarray = 0.0  # of the added noise, beyond counting
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def corners(doubts: Doubts, epsilon: float, points: int = 9) -> list[Corner]:
 
 
 def score(
-    reference: Reference, residuals: Residuals, noise_error: float = 0.0
+    reference: Reference, residuals: Residuals, noise_error: float | np.ndarray = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return S and sigma in bits. X + S is chi's tangent plane at the data, and so bounds it.
 
@@ -207,7 +207,9 @@ def worst_corner(
     return worst, float(found[worst][1]), float(found[worst][2])
 
 
-def excess_in_errors(reference: Reference, residuals: Residuals, noise_error: float) -> float:
+def excess_in_errors(
+    reference: Reference, residuals: Residuals, noise_error: float | np.ndarray
+) -> float:
     """Return the pooled noise above vacuum, over its standard error."""
     weight, vacuum = reference.symbols / reference.symbols.sum(), 1 + reference.electronic_noise
     variance = weight**2 * vacuum**2 * (1 + 1 / reference.shot_per_data) / reference.symbols

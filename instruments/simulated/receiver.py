@@ -57,6 +57,7 @@ class Timebase:
     rate_hz: float
     samples: int
     range_v: float
+    late_s: float = 0.0  # from the AWG's start to the record's, where no marker ties them
 
 
 def _detector_response(bandwidth_hz: float, rate_hz: float) -> np.ndarray:
@@ -198,7 +199,11 @@ class Detection:
         truth, (angle, delay_s, _) = self._truth, self._ports[port]
         table, reach = channel.response_table(truth, light.rate_hz)
         step = light.rate_hz / self._rate_hz
-        start = first * step - (truth.trigger_delay_s + delay_s) * light.rate_hz - reach
+        start = (
+            first * step
+            - (truth.trigger_delay_s + delay_s - self._timebase.late_s) * light.rate_hz
+            - reach
+        )
         window = light.window(int(np.floor(start)), int(current.size * step) + table.shape[1] + 2)
         field = np.empty((2, current.size), np.float32)
         kernels.resample(window[0], window[1], table, start % 1, step, field)

@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Json, Seed, Settings
+from labapp.commands.options import (
+    AliceAddress,
+    BenchFile,
+    Json,
+    Secret,
+    Seed,
+    Settings,
+    with_station,
+)
 
 if TYPE_CHECKING:
     from procedures.alignment import Alignment
@@ -36,10 +44,12 @@ def align(
         ),
     ] = None,
     as_json: Json = False,
+    alice: AliceAddress = None,
+    secret: Secret = None,
 ) -> None:
     """Show fast readings and a checklist while you align the optics."""
     procedure = deferred.Alignment(
-        deferred.load_bench(bench, settings or ()), seed, seconds, output
+        deferred.load_bench(bench, with_station(settings, alice, secret)), seed, seconds, output
     )
     for action, is_wanted in (("tune", tune), ("polarisation", polarisation)):
         if is_wanted:

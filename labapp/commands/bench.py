@@ -8,7 +8,16 @@ from typing import Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Json, NewCapture, Seed, Settings
+from labapp.commands.options import (
+    AliceAddress,
+    BenchFile,
+    Json,
+    NewCapture,
+    Secret,
+    Seed,
+    Settings,
+    with_station,
+)
 from procedures.errors import InputError
 
 
@@ -22,10 +31,12 @@ def run(
     seed: Seed = None,
     output: NewCapture = None,
     as_json: Json = False,
+    alice: AliceAddress = None,
+    secret: Secret = None,
 ) -> None:
     """Calibrate the sub-channels and send data over the good ones."""
     counted = [] if frames is None else [f"run.frames={frames}"]
-    loaded = deferred.load_bench(bench, [*(settings or ()), *counted])
+    loaded = deferred.load_bench(bench, [*with_station(settings, alice, secret), *counted])
     procedure = deferred.CalibrationRun(loaded, output or deferred.fresh_name("run"), seed)
     try:
         console.perform_with_progress(procedure)

@@ -6,7 +6,15 @@ from typing import Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Json, Seed, Settings
+from labapp.commands.options import (
+    AliceAddress,
+    BenchFile,
+    Json,
+    Secret,
+    Seed,
+    Settings,
+    with_station,
+)
 from labapp.commands.saving import perform_and_name
 
 
@@ -21,10 +29,14 @@ def bias(
             "--output", "-o", metavar="FILE.json", help="The result file; else named by time."
         ),
     ] = None,
+    alice: AliceAddress = None,
+    secret: Secret = None,
 ) -> None:
     """Find the modulator's bias points, and measure its carrier and image suppression."""
     output = output or deferred.fresh_name("bias", ".json")
-    procedure = deferred.BiasRun(deferred.load_bench(bench, settings or ()), seed, output)
+    procedure = deferred.BiasRun(
+        deferred.load_bench(bench, with_station(settings, alice, secret)), seed, output
+    )
     perform_and_name(procedure, output)
     result = procedure.result
     assert result is not None

@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Channels, Json, SampleRate, Seed, Settings
+from labapp.commands.options import (
+    AliceAddress,
+    BenchFile,
+    Channels,
+    Json,
+    SampleRate,
+    Secret,
+    Seed,
+    Settings,
+    with_station,
+)
 from labapp.commands.saving import name_file, perform_and_name
 from procedures.errors import InputError, RunError
 
@@ -61,6 +71,8 @@ def detector(
             help="The result file; on a bench, else named by time.",
         ),
     ] = None,
+    alice: AliceAddress = None,
+    secret: Secret = None,
 ) -> None:
     """Find the detector's linear range, clearance and intensity noise."""
     power_error = _power_error(lo_power_error)
@@ -74,7 +86,7 @@ def detector(
         raise InputError(
             "Saved data step no laser; leave out --min-dbm, --max-dbm, --powers and --seed."
         )
-    loaded = deferred.load_bench(bench, settings or ())
+    loaded = deferred.load_bench(bench, with_station(settings, alice, secret))
     is_saved_data = has_traces or table is not None
     if output is not None:
         deferred.check_result_name(output)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Json, Settings
+from labapp.commands.options import AliceAddress, BenchFile, Json, Secret, Settings, with_station
 
 if TYPE_CHECKING:
     from procedures.analysis.history import View
@@ -29,9 +29,11 @@ def gui(
         list[Path] | None,
         typer.Option("--procedure", metavar="FILE.py", help="Offer its procedures; may repeat."),
     ] = None,
+    alice: AliceAddress = None,
+    secret: Secret = None,
 ) -> None:
     """Open the dashboard."""
-    deferred.start(file, bench, settings or [], own or ())
+    deferred.start(file, bench, settings or [], own or (), with_station([], alice, secret))
 
 
 def _analysed(capture: "Capture", settings: list[str] | None) -> "View":

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import Json
+from labapp.commands.options import AliceAddress, Json, Secret, with_station
 
 if TYPE_CHECKING:
     from procedures.keys.result import Distilled
@@ -24,12 +24,17 @@ def distil(
         str | None, typer.Option(metavar="NAME", help="Whose key, on a bench with several users.")
     ] = None,
     as_json: Json = False,
+    alice: AliceAddress = None,
+    secret: Secret = None,
 ) -> None:
     """Distil a secret key from captures. Each frame can be used only once."""
+    with_station([], alice, secret)
     folder = output or deferred.fresh_name("key", "")
     try:
         with console.progress("Starting") as advance:
-            result = deferred.distil(files, folder, user=user, progress=advance)
+            result = deferred.distil(
+                files, folder, user=user, alice=alice, secret=secret, progress=advance
+            )
     except KeyboardInterrupt:
         has_begun = (folder / "transcript.bin").exists()
         fate = "Messages were sent, so the frames are spent" if has_begun else "No frame is spent"
@@ -60,4 +65,5 @@ def _rows(result: "Distilled") -> list[tuple[str, str]]:
         ("Words", words),
         *(("" if place else "It assumes", text) for place, text in enumerate(result.assumptions)),
         *(("" if place else "Wrote", name) for place, name in enumerate(result.files)),
+        *[("At Alice's", str(result.alice_key))] * bool(result.alice_key),
     ]

@@ -7,7 +7,15 @@ from typing import Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import BenchFile, Json, Seed, Settings
+from labapp.commands.options import (
+    AliceAddress,
+    BenchFile,
+    Json,
+    Secret,
+    Seed,
+    Settings,
+    with_station,
+)
 
 
 def monitor(
@@ -24,11 +32,14 @@ def monitor(
         ),
     ] = None,
     as_json: Json = False,
+    alice: AliceAddress = None,
+    secret: Secret = None,
 ) -> None:
     """Measure until stopped, with alarms, recalibrating when needed."""
 
     folder = output or deferred.fresh_name("monitor", "")
-    procedure = deferred.Monitor(deferred.load_bench(bench, settings or ()), folder, seed, frames)
+    loaded = deferred.load_bench(bench, with_station(settings, alice, secret))
+    procedure = deferred.Monitor(loaded, folder, seed, frames)
     tell = console.note if as_json else console.say
     shown, shown_s = None, 0.0
     cleared: set[object] = set()

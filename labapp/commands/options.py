@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from procedures.errors import InputError
+
 BenchFile = Annotated[
     Path | None,
     typer.Option("--bench", metavar="FILE", help="A bench file; without it, the simulated bench."),
@@ -31,3 +33,19 @@ Channels = Annotated[
 SampleRate = Annotated[
     float | None, typer.Option(metavar="HZ", help="For files that do not state it.")
 ]
+AliceAddress = Annotated[
+    str | None,
+    typer.Option("--alice", metavar="HOST:PORT", help="Be Bob's station, and reach Alice's there."),
+]
+Secret = Annotated[
+    Path | None,
+    typer.Option("--secret", metavar="FILE", help="This station's copy of `labapp pair`'s file."),
+]
+
+
+def with_station(settings: list[str] | None, alice: str | None, secret: Path | None) -> list[str]:
+    """Return the settings, with those that --alice and --secret stand for."""
+    if secret and alice is None:
+        raise InputError("--secret is for Bob's station; give --alice HOST:PORT too.")
+    own = [] if alice is None else ["station.role=bob", f"station.alice={alice}"]
+    return [*(settings or ()), *own, *[f"station.secret_file={secret}"] * bool(secret)]

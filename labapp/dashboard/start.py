@@ -9,6 +9,7 @@ from pathlib import Path
 
 from labapp import console
 from labapp.sheets.catalog import is_sheet
+from procedures.base import MakeSafe
 from procedures.bench.loading import load_bench
 from procedures.capture.reader import open_capture
 from procedures.errors import RunError
@@ -32,10 +33,16 @@ def keep_responsive() -> None:
 
 
 def start(
-    capture: Path | None, bench_file: Path | None, settings: list[str], own: Sequence[Path] = ()
+    capture: Path | None,
+    bench_file: Path | None,
+    settings: list[str],
+    own: Sequence[Path] = (),
+    station: Sequence[str] = (),
 ) -> None:
     # With a capture, the settings are those of its analysis.
-    bench = load_bench(bench_file, () if capture else settings)
+    bench = load_bench(bench_file, [*(() if capture else settings), *station])
+    if station:
+        MakeSafe(bench)  # which refuses a bad address or secret before a window opens
     if capture and not is_sheet(capture):
         with open_capture(capture) as opened:
             Replay(opened, settings)

@@ -10,7 +10,6 @@ from calibration.modem.spectrum import folded
 from calibration.modem.trace import Clipped, Rejected, Trace
 from instruments.detector import PLANCK, watts
 from instruments.errors import InstrumentError, LinkError
-from procedures.acquisition.alice_level import AliceLevel
 from procedures.acquisition.lo_tuner import marker_tones
 from procedures.acquisition.steps import SHORT_SAMPLES, Steps
 from procedures.analysis.checklist import Reading
@@ -43,7 +42,7 @@ class Aligner:
         self._steps, bench = steps, steps.bench
         self._tones_hz, self._probe = marker_tones(steps)
         self._band_hz = bench.lo_offset_hz + steps.plan.frequencies_hz
-        self.alice = AliceLevel(steps, self._probe)
+        self.alice = steps.sender.level(self._probe)
         self.scope_fault = ""
         self._last_flux = self.spur_hz = math.nan
         self.noise_excess = math.nan  # the LO's noise over the data sheets' shot noise

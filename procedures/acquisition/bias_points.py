@@ -31,6 +31,8 @@ _MAX_MISFIT = 0.2
 _DITHER_RAD = np.array([0.12, 0.12, 0.24])
 _SETTLED_RAD = 0.02
 _PASSES = 6
+_LOCK_WAIT_S = 120.0
+_LOCKED_CARRIER = 0.1  # over the power of a tone on both arms
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,29 @@ def find_bias(steps: Steps, show: ShowScan = lambda _: None) -> np.ndarray:
     steps.set_modulation()
     hold_bias(steps, v_pi)
     return v_pi
+
+
+def wait_for_controller(steps: Steps) -> None:
+    """The lab's controller lost its light with the laser. Keep the channel dim until it locks."""
+    rig, readings = steps.rig, steps.bench.power_meter.readings
+    rig.attenuator.set_attenuation(rig.attenuator.range_db()[1])
+    dark_w, dark_error = mean_power(rig, readings)
+    rig.attenuator.set_shutter(True)
+    began_s = rig.clock()
+    while rig.clock() - began_s < _LOCK_WAIT_S:
+        steps.checkpoint()
+        play_tone(steps, 1, -1j)
+        tone_w = mean_power(rig, readings)[0]
+        rig.awg.stop()
+        idle_w, idle_error = mean_power(rig, readings)
+        carrier_w = idle_w - dark_w - 3 * math.hypot(idle_error, dark_error)
+        if carrier_w <= _LOCKED_CARRIER * max(tone_w - idle_w, 0):
+            rig.attenuator.set_shutter(False)
+            return
+    raise RunError(
+        f"The carrier is still strong after {_LOCK_WAIT_S:g} s. Check that the bias controller "
+        "is on, and holds I and Q at their nulls."
+    )
 
 
 def swap_sideband(steps: Steps, v_pi: np.ndarray) -> None:

@@ -33,7 +33,7 @@ def cycle(
 
     def played() -> None:
         if not by_hand:  # an AWG's output may twitch while it loads
-            steps.rig.attenuator.set_shutter(False)
+            steps.block()
         if not is_last:
             steps.compose_ahead(compose, loads=not by_hand)
 
@@ -50,7 +50,8 @@ def cycle(
 @contextlib.contextmanager
 def _transfers(steps: Steps) -> Iterator[ThreadPoolExecutor]:
     """After an error a stalled transfer is given up at once, so that the light can go off."""
-    has_failed, links = threading.Event(), [steps.rig.instruments[n] for n in ("awg", "scope")]
+    has_failed = threading.Event()
+    links = [each for name, each in steps.rig.instruments.items() if name in ("awg", "scope")]
     usual = links[0].sleep
 
     def sleep(seconds: float) -> None:

@@ -100,11 +100,11 @@ class Rig:
     def _assign_supplied_parts(self, bench: Bench) -> None:
         parts, attenuator, squeezers = self.instruments, bench.attenuator, bench.polarisation
         self.driven_attenuator: V1550A | None = None
-        if attenuator.is_on_supply:
+        if attenuator.is_on_supply and "bias_supply" in parts:
             limits = [attenuator.channel], attenuator.max_v, bench.modulator.ramp_v_per_s
             self.driven_attenuator = V1550A(Electrodes(parts["bias_supply"], *limits))
             parts["attenuator"] = self.driven_attenuator
-        if squeezers.is_on_supply:
+        if squeezers.is_on_supply and "polarisation" in parts:
             axes = squeezers.channels, squeezers.max_v or 0.0, squeezers.ramp_v_per_s
             # A raw socket may take only one client.
             supply = parts["bias_supply" if bench.shares_supply else "polarisation"]
@@ -115,23 +115,29 @@ class Rig:
         parts = self.instruments
         self._assign_supplied_parts(bench)
         self.polarisation: roles.PolarisationController | None = parts.get("polarisation")
+        self.electrodes: dict[str, Electrodes] = {}
+        self.lo_phase: PhaseShifter | None = None
+        if bench.station.role != "alice":
+            self.lo_laser: roles.Laser = parts["lo_laser"]
+            self.scope: roles.Scope = parts["scope"]
+        if bench.station.role != "bob":
+            self._assign_alices_roles(bench)
+
+    def _assign_alices_roles(self, bench: Bench) -> None:
+        parts = self.instruments
         self.signal_laser: roles.Laser = parts["signal_laser"]
-        self.lo_laser: roles.Laser = parts["lo_laser"]
         self.awg: roles.WaveformGenerator = parts["awg"]
         self.attenuator: roles.Attenuator | SwitchedAttenuator = parts["attenuator"]
         if "switch" in parts:
             self.attenuator = SwitchedAttenuator(parts["attenuator"], parts["switch"])
         self.power_meter: roles.PowerMeter = parts["power_meter"]
         self.meter = SettledMeter(self.power_meter)
-        self.scope: roles.Scope = parts["scope"]
-        self.electrodes: dict[str, Electrodes] = {}
         modulator, shifter = bench.modulator, bench.lo_phase
         kind = manual.HandElectrodes if bench.bias_supply.is_manual else Electrodes
         if modulator.bias_control != "manual":
             limits = bench.bias_supply.channels, modulator.max_bias_v, modulator.ramp_v_per_s
             self.electrodes["bias_supply"] = kind(parts["bias_supply"], *limits)
         self.bias = self.electrodes.get("bias_supply")
-        self.lo_phase: PhaseShifter | None = None
         if bench.is_homodyne:
             own = kind(
                 parts["bias_supply"], [shifter.channel], shifter.max_v, modulator.ramp_v_per_s

@@ -14,6 +14,7 @@ from procedures.errors import InputError
 
 def as_simulated(bench: Bench, settings: Overrides = ()) -> Bench:
     """Return the same bench with every instrument replaced by its twin."""
+    bench = with_settings(bench, {"station.role": "both"})
     addresses = {f"{name}.address": SIMULATED for name in bench.devices}
     return with_settings(with_settings(bench, addresses), settings)
 

@@ -1,11 +1,13 @@
 """The steps from which procedures are built."""
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from calibration.modem.randomness import SymbolSource
 from calibration.modem.trace import Trace
 from instruments.detector import watts
 from instruments.errors import InstrumentError, LinkError
+from instruments.roles import Snapshot
 from instruments.scope import Oscilloscope
 from procedures.acquisition.alice import Alice
 from procedures.acquisition.level_guard import LevelGuard
@@ -25,6 +28,9 @@ from procedures.bench.layout import loop_periods, record_samples
 from procedures.bench.model import Bench
 from procedures.errors import RunError
 from procedures.records import Kind, Record, Sent, Setup
+
+if TYPE_CHECKING:
+    from procedures.acquisition.sender import Sender
 
 _PROBE_SYMBOLS = 192
 _RANGE_TRIES = 6
@@ -47,6 +53,7 @@ class Steps:
         self._upload_fault: LinkError | None = None
         self.stopwatch = Stopwatch()
         self.intensity_noise = math.nan, math.nan  # the LO's and its error, which records carry
+        self.lock_advice = ""  # what else to check if the last frame did not lock
         self._started_s, self._began_s = rig.clock(), time.monotonic()
         self._bob = SymbolSource(None if seed is None else seed + 2**64)
 
@@ -55,6 +62,16 @@ class Steps:
         """Waits for a frame that she is composing ahead, so that a seed's draws keep their order."""
         wait(self._ahead.values())
         return self._alice
+
+    @functools.cached_property
+    def sender(self) -> "Sender":
+        from procedures.acquisition.sender import Sender  # whose calibrations are made of steps
+
+        return Sender(self)
+
+    def remote_instruments(self) -> dict[str, Snapshot]:
+        """Return the state of the instruments that another station drives."""
+        return {}
 
     @property
     def sample_rate_hz(self) -> float:
@@ -96,28 +113,40 @@ class Steps:
             self.bench.scope_channels,
             scope.sample_rate_hz,
             samples or record_samples(self.bench, self.plan),
-            scope.trigger_channel,
-            scope.trigger_level_v,
+            *self._trigger(),
         )
 
-    def configure(self) -> Setup:
+    def _trigger(self) -> tuple[int | None, float]:
+        return self.bench.scope.trigger_channel, self.bench.scope.trigger_level_v
+
+    def send_settings(self) -> None:
         for send in self.settings().values():
             self.rig.retrying(send)
+
+    @property
+    def is_simulated(self) -> bool:
         # The twins that `labapp simulate` serves have addresses, but say so in their serial number.
         identities = (str(each.identity) for each in self.rig.instruments.values())
-        is_simulated = self.bench.is_simulated or any("SIMULATED" in text for text in identities)
-        origin = "simulated" if is_simulated else "instruments"
+        return self.bench.is_simulated or any("SIMULATED" in text for text in identities)
+
+    def configure(self) -> Setup:
+        self.send_settings()
+        origin = "simulated" if self.is_simulated else "instruments"
         return Setup(self.bench, self.plan, self._rate_hz, self._samples, origin)
 
     @property
     def _noise_rate_hz(self) -> float:
         return min(self._rate_hz, 2.2 * self.bench.detector.bandwidth_hz)
 
+    @property
+    def per_field(self) -> float:
+        """The beat's amplitude for a unit of field behind a lossless link, over the shot noise."""
+        detector = self.bench.balanced_detector
+        return 2 * math.sqrt(detector.efficiency / detector.count / self._noise_rate_hz)
+
     def _crest(self) -> float:
         """Return the peak of a frame behind a lossless link, over the rms of the shot noise."""
-        detector = self.bench.balanced_detector
-        per_field = 2 * math.sqrt(detector.efficiency / detector.count / self._noise_rate_hz)
-        tones, deviation = self.alice.powers.envelope(self.plan)
+        per_field, (tones, deviation) = self.per_field, self.alice.powers.envelope(self.plan)
         return per_field * tones + _CREST * math.hypot(1, per_field * deviation)
 
     def usual_range_v(self) -> float:
@@ -166,12 +195,12 @@ class Steps:
 
     def light_on(self) -> None:
         """Bias the modulator and switch both lasers on, with the shutter closed."""
-        self.rig.attenuator.set_shutter(False)
-        if self.rig.bias and not self.rig.bias.is_on:
-            self.rig.bias.ramp_to(self.bench.modulator.bias_v)
-            self.rig.bias.confirm()
-        self.rig.signal_laser.set_output(True)
+        self.sender.light_on()
         self.rig.lo_laser.set_output(True)
+
+    def block(self) -> None:
+        """Close Alice's shutter."""
+        self.rig.attenuator.set_shutter(False)
 
     def _bare_band(self) -> np.ndarray:
         unit = self.rig.awg.limits.length_multiple
@@ -204,6 +233,11 @@ class Steps:
         if self.rig.driven_attenuator and not self.bench.power_meter.is_manual:
             tone = _GUARD_TONE * multitone(np.array([self.plan.centre_bin]), self.plan.fft_size)
             self._guard = LevelGuard(self.rig, lambda: self.loop(tone))
+
+    def check_level(self) -> None:
+        """After a frame: make the next one up for a small drift, or raise `RunError` for a jump."""
+        if self._guard:
+            self._field_scale *= math.sqrt(self._guard.check())
 
     def loop(self, period: np.ndarray) -> None:
         """Play a periodic field, in units of the modulator's full scale, until the AWG is stopped."""
@@ -251,7 +285,7 @@ class Steps:
         def take() -> Record:
             self.checkpoint()
             self.rig.check_unchanged()
-            self.rig.attenuator.set_shutter(False)
+            self.block()
             download = self.begin_noise(kind)
             with self.stopwatch.timing("download"):
                 return download()
@@ -304,7 +338,7 @@ class Steps:
             with self.stopwatch.timing("upload"):
                 self.finish_upload()
                 ahead, self._ahead = self._ahead.get(compose), {}
-                sent, field = ahead.result() if ahead else self._compose(compose)
+                sent, field = ahead.result() if ahead else self.composed(compose)
             # The bias may have been measured again since the frame was composed.
             download = self._send(kind, replace(sent, image_ratio=self._alice.image_ratio), field)
             played()
@@ -321,7 +355,7 @@ class Steps:
         """
 
         def work() -> tuple[Sent, np.ndarray]:
-            sent, field = self._compose(compose)
+            sent, field = self.composed(compose)
             if loads:
                 self._upload_ahead(field)
             return sent, field
@@ -349,7 +383,7 @@ class Steps:
         wait(self._ahead.values())
         self._ahead, self._upload_fault = {}, None
 
-    def _compose(self, compose: Callable[[], Sent]) -> tuple[Sent, np.ndarray]:
+    def composed(self, compose: Callable[[], Sent]) -> tuple[Sent, np.ndarray]:
         """Return a fresh frame and its field, in units of the modulator's full scale."""
         sent = compose()
         field = self._alice.field(sent)
@@ -371,15 +405,17 @@ class Steps:
         rig.scope.arm(triggered=True)
         rig.awg.play(loop=False)
         download = self._recorded(kind, sent, lane)
-        if self._guard:
-            self._field_scale *= math.sqrt(self._guard.check())
+        self.check_level()
         return download
 
-    def _recorded(self, kind: Kind, sent: Sent | None, lane: int = 0) -> Callable[[], Record]:
+    def _recorded(
+        self, kind: Kind, sent: Sent | None, lane: int = 0, is_done: bool = False
+    ) -> Callable[[], Record]:
         """Wait until the scope holds its record, and return what downloads that."""
         scope, time_s = self.rig.scope, self.rig.clock() - self._started_s
-        if isinstance(scope, Oscilloscope) and type(scope).fetch is Oscilloscope.fetch:
-            scope.wait_for_record()
+        if isinstance(scope, Oscilloscope) and (is_done or type(scope).fetch is Oscilloscope.fetch):
+            if not is_done:
+                scope.wait_for_record()
             download = scope.download_record
         else:  # a lab's own driver may only fetch
             download = list(scope.fetch()).copy
@@ -389,8 +425,7 @@ class Steps:
             traces = tuple(Trace(**vars(each)) for each in found)
             elapsed_s = time.monotonic() - self._began_s
             samples = traces[0].codes.size
-            return Record(
-                kind, time_s, samples, traces, sent, lane, elapsed_s, *self.intensity_noise
-            )
+            ratio, stderr = self.intensity_noise
+            return Record(kind, time_s, samples, traces, sent, lane, elapsed_s, ratio, stderr)
 
         return record

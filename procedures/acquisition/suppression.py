@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.estimation.response import image_ratio
+from calibration.modem.frame import FramePlan
 from procedures.acquisition.modulation import mean_power
 from procedures.acquisition.steps import Steps
 from procedures.errors import RunError
@@ -14,11 +15,15 @@ from procedures.errors import RunError
 TONE_AMPLITUDE = 0.4
 
 
-def play_tone(steps: Steps, i: complex, q: complex) -> None:
-    """Loop a tone in the middle of the band, with the phasors `i` and `q` on the two arms."""
-    turns = np.arange(steps.plan.fft_size) * steps.plan.centre_bin / steps.plan.fft_size
+def tone_period(plan: FramePlan, i: complex, q: complex) -> np.ndarray:
+    """Return a tone in the middle of the band, with the phasors `i` and `q` on the two arms."""
+    turns = np.arange(plan.fft_size) * plan.centre_bin / plan.fft_size
     tone = TONE_AMPLITUDE * np.exp(2j * np.pi * turns)
-    steps.loop((i * tone).real + 1j * (q * tone).real)
+    return np.asarray((i * tone).real + 1j * (q * tone).real)
+
+
+def play_tone(steps: Steps, i: complex, q: complex) -> None:
+    steps.loop(tone_period(steps.plan, i, q))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ class Counts:
         self._detectors = detectors
         self.records = self.rejected = self.samples = 0
         self.frames = self.frames_rejected = 0  # of data
+        self.missed = 0
         self.played = 0  # frames of any kind
         self.elapsed_s = math.nan
         self.rejections: list[Rejection] = []
@@ -23,7 +24,8 @@ class Counts:
         self.records += 1
         self.samples += record.samples * self._detectors
         self.frames += record.kind >= Kind.DATA
-        self.played += record.kind.is_frame
+        self.played += record.kind.is_frame + record.missed
+        self.missed += record.missed
         self.elapsed_s = float(np.fmax(self.elapsed_s, record.elapsed_s))
 
     def reject(self, kind: Kind, reason: str) -> None:

@@ -29,7 +29,7 @@ def lo_angle(plan: FramePlan, record: Record, reception: Reception) -> float:
 
 @dataclass(frozen=True)
 class Frame:
-    alice: np.ndarray  # of the lane that Bob measured, shape (rows, subcarriers)
+    alice: np.ndarray  # of the lane that Bob measured, shape (rows that he knows, subcarriers)
     bob: np.ndarray
     weights: np.ndarray  # of each detector in `bob`, shape (detectors, subcarriers)
     lock: Lock
@@ -37,6 +37,7 @@ class Frame:
     body: Moments
     mismatch: Mismatch | None
     lo_phase_error_rad: float
+    whole_bob: np.ndarray | None = None  # with the rows that Alice has not disclosed
 
     @classmethod
     def of(cls, plan: FramePlan, record: Record, reception: Reception) -> "Frame":
@@ -59,11 +60,13 @@ class Frame:
             weights = mismatch.weights(plan.frequencies_hz + lock.beat_hz).astype(np.complex64)
             bob = outputs[0] * weights[0] + outputs[1] * weights[1]
 
+        rows, whole_bob = record.sent.public_rows(plan), bob
+        alice, bob = alice[rows], bob[rows]
         edges = [
-            head + plan.data_symbols * n // _AGREEMENT_SEGMENTS
+            head + (len(bob) - head) * n // _AGREEMENT_SEGMENTS
             for n in range(_AGREEMENT_SEGMENTS + 1)
         ]
         spans = Spans.of(alice, bob, np.array([0, *edges]))
         check_agreement(spans)
         known, body = spans.total(slice(1)), spans.total(slice(1, None))
-        return cls(alice, bob, weights, lock, known, body, mismatch, lo_error)
+        return cls(alice, bob, weights, lock, known, body, mismatch, lo_error, whole_bob)

@@ -39,6 +39,11 @@ def _protocol(analysis: Analysis, electronic_noise: np.ndarray) -> Protocol:
     )
 
 
+def _sent_symbols(analysis: Analysis, span: Span) -> np.ndarray:
+    """At Bob's station the estimates hold only the disclosed ones."""
+    return span.data.symbols * (analysis.setup.plan.data_symbols / analysis.setup.seen_symbols)
+
+
 @dataclass(frozen=True)
 class _Rated:
     members: np.ndarray
@@ -55,8 +60,9 @@ class Key:
         setup, security, data = analysis.setup, analysis.setup.bench.security, span.data
         is_rated = is_possible and not setup.codebooks and not span.lacks_dark
         used = (data.symbols > 0) & is_rated
+        sent = _sent_symbols(analysis, span)
         # Kept symbols per second of every frame played, pilot and rejected ones too.
-        symbols = (1 - security.disclosed_fraction) * setup.plan.lanes * data.symbols * used
+        symbols = (1 - security.disclosed_fraction) * setup.plan.lanes * sent * used
         self.per_second = symbols / (max(span.played, 1) * setup.plan.duration_s)
         self._pools = [
             rated for n in range(len(analysis.users)) for rated in _pools(analysis, span, n, used)
@@ -69,7 +75,7 @@ class Key:
         z = deviations(security.failure_probability / (2 * used.sum() + 2))
         for rated in self._pools:
             band = next(user.band for user in analysis.users if user.band[rated.members].any())
-            kept = (1 - security.disclosed_fraction) * 2 * data.symbols[used & band].sum()
+            kept = (1 - security.disclosed_fraction) * 2 * sent[used & band].sum()
             penalty = privacy_penalty(kept, security.failure_probability) * 2 / setup.plan.lanes
             worst = rated.pool.worst_case_rate(rated.protocol, security.disclosed_fraction, z)
             self.finite_rate[rated.members] = (worst - penalty).clip(0, None)
@@ -156,7 +162,7 @@ def _pools(analysis: Analysis, span: Span, user: int, used: np.ndarray) -> Itera
             variance=span.modulation_variance[members],
             transmittance=each.transmittance.value[members],
             excess_noise=np.maximum(excess.value, least[members]),
-            values=2 * data.symbols[members],
+            values=2 * _sent_symbols(analysis, span)[members],
             gain_error=np.sqrt(counting + unit_error**2),
             shot_noise_error=math.sqrt(pooled.shot_variance + noise_error**2),
             variance_error=span.variance_error,

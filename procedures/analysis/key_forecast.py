@@ -94,7 +94,7 @@ def frames_for_key(
     noise = span.estimate(data.pooled(used), user).excess_noise
     if math.isnan(noise.value):  # no light to speak of
         return None
-    symbols = data.symbols * analysis.setup.key_share
+    symbols = data.symbols * analysis.setup.key_symbols / analysis.setup.seen_symbols
     link = expected_link(
         analysis,
         symbols[used],
@@ -105,4 +105,6 @@ def frames_for_key(
         shot_per_data(span, symbols.clip(1))[used],
     )
     forecast = Forecast(link, doubts_of(analysis, span, user), bench.security.failure_probability)
-    return forecast.frames_needed(span.frames)
+    own = (doubt for doubt in span.doubts(user) if doubt.name not in _APART)
+    falling = math.sqrt(sum((1 - doubt.lasting) * doubt.noise**2 for doubt in own))
+    return forecast.frames_needed(span.frames, falling)

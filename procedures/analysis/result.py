@@ -257,6 +257,7 @@ class Result:
     window_frames: int | None = None  # the latest data frames behind the figures; None for all
     wall_time_s: dict[str, float] | None = None  # what the run waited for, once it has ended
     frames_for_key: int | None = None  # from which `distil` would give every user a key
+    frames_missed: int = 0  # at two stations: played, caught by no record, and replaced
 
     @property
     def measured(self) -> bool:

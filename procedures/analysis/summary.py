@@ -88,6 +88,7 @@ def summarise(analysis: Analysis, recent: bool = False) -> Result:
         seeded=setup.seeded,
         secret=setup.is_secret,
         frames_for_key=max(needed) if all(needed) else None,
+        frames_missed=analysis.counts.missed,
         link_changed=span.has_changed,
         window_frames=span.frames if recent and not analysis.estimates.window.is_whole else None,
     )

@@ -42,6 +42,11 @@ def record_samples(bench: Bench, plan: FramePlan) -> int:
     return 1000 * math.ceil(samples / 1000)
 
 
+def disclosed_symbols(bench: Bench, plan: FramePlan) -> int:
+    """Return how many of a frame's data symbols Alice's station discloses."""
+    return math.floor(bench.security.disclosed_fraction * plan.data_symbols)
+
+
 def loop_periods(samples: int, limits: GeneratorLimits) -> int:
     """Return how many periods of a waveform make the shortest loop that an AWG takes."""
     least = math.lcm(samples, limits.length_multiple)

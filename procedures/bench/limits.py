@@ -7,10 +7,12 @@ from instruments import catalog
 from instruments.detector import watts
 from instruments.errors import InstrumentError
 from procedures.bench.hardware import SIMULATED, Device
-from procedures.bench.layout import check_scope_rate, frame_plan
+from procedures.bench.layout import check_scope_rate, disclosed_symbols, frame_plan
 from procedures.bench.model import Bench
 from procedures.bench.users import users_of
 from procedures.errors import InputError
+
+_LEAST_DISCLOSED = 16
 
 
 def check_bench(bench: Bench) -> FramePlan:
@@ -21,9 +23,37 @@ def check_bench(bench: Bench) -> FramePlan:
     _check_light(bench)
     _check_voltages(bench)
     plan = frame_plan(bench)
+    if bench.station.role != "both":
+        _check_stations(bench, plan)
     users_of(bench)
     check_scope_rate(bench, plan, bench.scope.sample_rate_hz, "scope.sample_rate_hz")
     return plan
+
+
+def _check_stations(bench: Bench, plan: FramePlan) -> None:
+    if bench.is_simulated:
+        raise InputError(
+            "Two stations need instruments with addresses. To try them out, start `labapp simulate "
+            "-o served.toml`, and give both --bench served.toml."
+        )
+    if bench.is_homodyne:
+        raise InputError(
+            "A homodyne LO is locked to Alice's laser and shifted by her supply, so it needs one "
+            "computer; choose another receiver.kind."
+        )
+    if bench.detection.mode != "single":
+        raise InputError(
+            "Counting codeword errors needs all of Alice's symbols, which her station keeps to "
+            'itself; set detection.mode = "single".'
+        )
+    if disclosed_symbols(bench, plan) < _LEAST_DISCLOSED:
+        raise InputError(
+            f"security.disclosed_fraction leaves Bob fewer than {_LEAST_DISCLOSED} symbols of a "
+            "frame to estimate from; raise it, or frame.duration_s."
+        )
+    own, other = bench.polarisation, bench.bias_supply
+    if own.is_on_supply and own.canonical_address == other.canonical_address != SIMULATED:
+        raise InputError("polarisation.address is Alice's bias supply; Bob needs one of his own.")
 
 
 def _check_drivers(bench: Bench) -> None:
@@ -49,7 +79,7 @@ def _check_wiring(bench: Bench) -> None:
             "give every instrument its address."
         )
     signal, lo = bench.signal_laser, bench.lo_laser
-    both_remote = not (simulated or signal.is_manual or lo.is_manual)
+    both_remote = not simulated and {"signal_laser", "lo_laser"} <= devices.keys()
     if both_remote and signal.port == lo.port and signal.canonical_address == lo.canonical_address:
         raise InputError("lo_laser.address and lo_laser.port name the signal laser; change one.")
     if bench.switch.port == bench.switch.blocked_port:
@@ -113,7 +143,11 @@ def _check_light(bench: Bench) -> None:
             )
     if bench.signal_laser.power_dbm > bench.modulator.max_input_dbm:
         raise InputError("signal_laser.power_dbm is over modulator.max_input_dbm; lower it.")
-    if bench.detector.damage_power_w is None and not bench.is_simulated:
+    if (
+        bench.detector.damage_power_w is None
+        and not bench.is_simulated
+        and "scope" in bench.devices
+    ):
         raise InputError(
             "detector.damage_power_w is missing. A real bench must state it: take the damage "
             "limit of one diode from the detector's own data sheet."

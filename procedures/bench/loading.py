@@ -61,8 +61,9 @@ def _read_tables(path: Path) -> dict[str, Any]:
 def _anchor_files(value: object, folder: Path) -> None:
     """A file that a bench file names lies relative to it."""
     if isinstance(value, dict):
-        if isinstance(value.get("codebook_file"), str):
-            value["codebook_file"] = str(folder / value["codebook_file"])
+        for key in ("codebook_file", "secret_file"):
+            if isinstance(value.get(key), str):
+                value[key] = str(folder / value[key])
         value = list(value.values())
     if isinstance(value, list):
         for item in value:

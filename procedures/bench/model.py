@@ -3,7 +3,7 @@
 from instruments.detector import LIGHT_SPEED, BalancedDetector
 from instruments.section import Section
 from instruments.simulated.settings import Simulation
-from procedures.bench import hardware, method
+from procedures.bench import hardware, method, stations
 
 _SIMULATED_DAMAGE_W = 0.012
 _LOCKED_SEARCH_HZ = 2e5
@@ -22,6 +22,7 @@ class Bench(Section):
     receiver: method.Receiver = method.Receiver()
     security: method.Security = method.Security()
     monitor: method.Monitor = method.Monitor()
+    station: stations.Station = stations.Station()
     signal_laser: hardware.SignalLaser = hardware.SignalLaser()
     lo_laser: hardware.LoLaser = hardware.LoLaser()
     awg: hardware.Awg = hardware.Awg()
@@ -39,13 +40,16 @@ class Bench(Section):
 
     @property
     def devices(self) -> dict[str, hardware.Device]:
-        """The instruments that are reached through an address or by hand."""
+        """This station's instruments that are reached through an address or by hand."""
         devices = {name: table for name, table in self if isinstance(table, hardware.Device)}
         if not self.supply_limits_v:
             del devices["bias_supply"]
         if self.attenuator.is_on_supply:
             del devices["attenuator"]
-        return {name: d for name, d in devices.items() if not getattr(d, "is_absent", False)}
+        present = {name: d for name, d in devices.items() if not getattr(d, "is_absent", False)}
+        if (role := self.station.role) == "both":
+            return present
+        return {n: d for n, d in present.items() if (n in stations.BOBS_DEVICES) == (role == "bob")}
 
     @property
     def supply_limits_v(self) -> list[tuple[str, int, float]]:

@@ -19,6 +19,7 @@ DAMAGED = "it is damaged: "  # how the rejection of a damaged record begins
 SEEDED = None, False, True  # stored as -1, 0 and 1
 LOG_CHUNK_BYTES = 2**14
 LIMITS = "adc/limits"  # a capture of format 2 may lack this dataset
+DISCLOSED, MISSED = "alice/disclosed", "bob/missed"  # only at Bob's station
 UNKNOWN_RANGE = -1.0  # NaN and zeros would read as damage
 LOCK_FIELDS = tuple(field.name for field in fields(Lock))
 
@@ -125,6 +126,11 @@ def arrays(setup: Setup, version: int = VERSION) -> dict[str, Array]:
             "<f8",
             "The transmitter's power response and its relative error: record, which, subcarrier",
         )
+    if setup.is_bobs:
+        found[DISCLOSED] = Array(
+            (plan.data_symbols,), "<u2", "1 where Alice has disclosed a data symbol: record, symbol"
+        )
+        found[MISSED] = Array((1,), "<u4", "Frames that were missed before this one: record")
     if bench.run.store_raw:
         found["adc/codes"] = Array(
             (detectors, setup.samples),

@@ -289,7 +289,10 @@ class Capture:
                 Trace(codes[:samples], step, zero, rate_hz, *limits)
                 for codes, step, zero, limits in stored
             )
-        sent = None
+        sent, disclosed, missed = None, None, 0
+        if kind.is_frame and self.setup.is_bobs:
+            missed = int(self._entry(layout.MISSED, number, may_be_zero=True)[0])
+            disclosed = None if kind is Kind.PILOT else self._disclosed(number)
         if kind.is_frame:
             sent = Sent(
                 self._entry("alice/symbols", number),
@@ -297,9 +300,18 @@ class Capture:
                 float(row["variance_error"]),
                 float(row["image_ratio"]),
                 Response(*self._entry("alice/response", number)) if row["has_response"] else None,
+                disclosed,
             )
-        later = (float(row[name]) for name in ("elapsed_s", *layout.INTENSITY_FIELDS))
-        return Record(kind, float(row["time_s"]), samples, traces, sent, lane, *later)
+        later = {name: float(row[name]) for name in ("elapsed_s", *layout.INTENSITY_FIELDS)}
+        return Record(
+            kind, float(row["time_s"]), samples, traces, sent, lane, missed=missed, **later
+        )
+
+    def _disclosed(self, number: int) -> np.ndarray:
+        disclosed = self._entry(layout.DISCLOSED, number) > 0
+        if disclosed.sum() != self.setup.seen_symbols:
+            raise DamagedRecord(f"{layout.DAMAGED}/{layout.DISCLOSED} makes no sense")
+        return disclosed
 
     def reception(self, number: int) -> Reception:
         """Return what the receiver made of a record when it was taken."""

@@ -177,6 +177,8 @@ class CaptureWriter:
             entries |= {
                 "alice/symbols": record.sent.symbols,
                 "alice/variance": record.sent.variance,
+                layout.DISCLOSED: record.sent.disclosed,
+                layout.MISSED: np.array([record.missed]),
             }
             if response := record.sent.response:
                 row["has_response"] = True

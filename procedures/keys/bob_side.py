@@ -15,11 +15,24 @@ from calibration.distillation.code import Code, first_rate
 from procedures.keys import rotations
 from procedures.keys.bit_store import PIECE_BYTES, BitStore, seed_bytes
 from procedures.keys.estimate import Estimate
-from procedures.keys.messages import Garbled, Message, NoKey, Transcript
+from procedures.keys.messages import Garbled, Message, NoKey, Seal, Transcript
 from procedures.keys.plan import Plan
 
 Progress = Callable[[float, str], None]
 _RECONCILING = 0.85  # its share of the time
+
+
+@dataclass(frozen=True)
+class Peer:
+    """Alice, as Bob reaches her."""
+
+    exchange: Callable[[bytes], bytes]
+    seal: Seal
+    cores: int
+    release: Callable[[BitStore], list[Path]]  # writes the key files, once all is sealed
+    reserved_bits: int = 0
+    epsilon: Callable[[], float] = float  # of the seal
+    key_name: str | None = None  # at her own station
 
 
 @dataclass

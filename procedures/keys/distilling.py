@@ -3,8 +3,8 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from calibration.distillation.length import total_epsilon
@@ -17,30 +17,22 @@ from procedures.keys import ledger
 from procedures.keys.alice_side import MOST_OPEN_WORDS, AliceSide
 from procedures.keys.alices_capture import symbols_in
 from procedures.keys.bit_store import BitStore
-from procedures.keys.bob_side import BobSide, Progress
+from procedures.keys.bob_side import BobSide, Peer, Progress
 from procedures.keys.key_files import write_secret
 from procedures.keys.key_frames import KeyFrames
-from procedures.keys.messages import Digest, NoKey, Seal, Transcript
+from procedures.keys.messages import Digest, NoKey, Transcript
+from procedures.keys.pairing import Pairing
+from procedures.keys.plan import Plan
 from procedures.keys.planning import Planning
+from procedures.keys.requests import Caller
 from procedures.keys.result import Distilled, length_terms
+from procedures.keys.two_stations import remote_alice
 from procedures.threads import cores
 
 _NAMES = "alice.key", "bob.key", "transcript.bin", "result.json"
 _READING = 0.1  # its share of the time
 _BYTES_PER_VALUE = 3.2  # of the transcript, the bits and the seeds
 _RESEARCH = "The length formula is labapp's own and not peer reviewed, so the key is for research."
-
-
-@dataclass(frozen=True)
-class Peer:
-    """Alice, as Bob reaches her."""
-
-    exchange: Callable[[bytes], bytes]
-    seal: Seal
-    cores: int
-    release: Callable[[BitStore], list[Path]]  # writes the key files, once all is sealed
-    reserved_bits: int = 0
-    epsilon: Callable[[], float] = float  # of the seal
 
 
 def _why_not_secret(captures: Sequence[Capture]) -> str | None:
@@ -61,6 +53,17 @@ def _check_folder(folder: Path) -> None:
     else:
         for name in _NAMES:
             check_new(folder / name)
+
+
+def _check_stations(captures: Sequence[Capture], has_alice: bool) -> None:
+    for capture in captures:
+        if capture.setup.is_bobs and not has_alice:
+            raise InputError(
+                f"{capture.path} is from Bob's station, and lacks Alice's symbols; give --alice and "
+                "--secret."
+            )
+        if has_alice and not capture.setup.is_bobs:
+            raise InputError(f"{capture.path} holds both sides; leave out --alice.")
 
 
 def _check_space(folder: Path, values: int) -> None:
@@ -90,9 +93,9 @@ def _local_alice(captures: Sequence[Capture], planning: Planning, folder: Path) 
 
 
 def _exchange(
-    planning: Planning, peer: Peer, folder: Path, result: Distilled, progress: Progress
+    planning: Planning, plan: Plan, peer: Peer, folder: Path, result: Distilled, progress: Progress
 ) -> Distilled:
-    plan, path = planning.plan(), folder / "transcript.bin"
+    path = folder / "transcript.bin"
     with create(path):
         ledger.spend(planning.ledger_names)
     result = replace(result, frames_spent=True, words=plan.word_count, files=(str(path),))
@@ -115,6 +118,7 @@ def _exchange(
                     files=(*map(str, peer.release(bob.key)), *result.files),
                     key_bits=count - peer.reserved_bits,
                     authentication_bits=peer.reserved_bits,
+                    alice_key=peer.key_name,
                 )
             except NoKey as reason:
                 result = replace(result, reason=str(reason))
@@ -152,18 +156,23 @@ def distil(
     folder: str | Path,
     *,
     user: str | None = None,
+    alice: str | None = None,
+    secret: str | Path | None = None,
     progress: Progress = lambda *_: None,
 ) -> Distilled:
     """Distil one key from captures of one link, into a folder; or say why there is none.
 
+    For captures of Bob's station, `alice` is HOST:PORT of hers, and `secret` the file that they share.
     `progress` is called with the share that is done, and the step's name.
     """
     paths = [captures] if isinstance(captures, str | Path) else list(captures)
     if not paths:
         raise InputError("Give at least one capture.")
     _check_folder(folder := Path(folder))
+    pairing = Pairing(secret) if alice is not None else None
     with contextlib.ExitStack() as held:
         opened = [held.enter_context(open_capture(path)) for path in paths]
+        _check_stations(opened, has_alice=pairing is not None)
         why = _why_not_secret(opened)
         result = Distilled(tuple(map(str, paths)), why is None, why)
         try:
@@ -181,13 +190,19 @@ def distil(
             needed = planning.frames_needed
             return replace(result, reason=planning.why_too_little(), frames_needed=needed)
         _check_space(folder, result.values)
+        plan = planning.plan()
+        if pairing:
+            caller = Caller(alice, pairing, opened[0].setup.bench.station.silence_s)
+            held.callback(caller.end)
+            peer = remote_alice(caller, pairing, plan, folder)
+        else:
+            peer = held.enter_context(_local_alice(opened, planning, folder))
         folder.mkdir(0o700, exist_ok=True)
-        peer = held.enter_context(_local_alice(opened, planning, folder))
 
         def advance(share: float, stage: str) -> None:
             progress(_READING + (1 - _READING) * share, stage)
 
-        result = _exchange(planning, peer, folder, result, advance)
+        result = _exchange(planning, plan, peer, folder, result, advance)
     result = replace(result, files=(*result.files, str(folder / "result.json")))
     with create(folder / "result.json") as file:
         file.write(json_bytes(result))

@@ -147,6 +147,9 @@ class KeyFrames:
         of_pilots = phase * bench.transmitter.modulation_variance * powers(bench).pilot
         self.pilot_noise = float(pilots.value) - of_pilots + of_data, float(pilots.stderr)
         self.least_noise = max(self.pilot_noise[0] - _HOPE * self.pilot_noise[1], of_data)
+        if analysis.setup.is_bobs:  # the disclosed symbols are as public as the pilots
+            data = span.estimate(span.data.pooled(self._used), self.user).excess_noise
+            self.least_noise = max(self.least_noise, float(data.value - _HOPE * data.stderr))
 
     @property
     def ledger_names(self) -> list[str]:
@@ -212,8 +215,9 @@ class KeyFrames:
             turn = np.exp(-1j * np.angle(each.smooth_gain)) * self._scale / np.sqrt(level)
             record, frame = self._again(each.number)
             assert record.sent is not None
+            assert frame.whole_bob is not None
             rows = record.sent.key_rows(self.analysis.setup.plan)
-            yield frame.bob[rows] * turn.astype(np.complex64)
+            yield frame.whole_bob[rows] * turn.astype(np.complex64)
 
     @property
     def numbers(self) -> dict[str, int]:

@@ -32,6 +32,7 @@ class Distilled:
     words_with_more_parity: int = 0
     words_published: int = 0
     authentication_bits: int = 0  # of the hash, which went to the stations' shared secret
+    alice_key: str | None = None  # the file's name at her own station
     files: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = field(default=(), repr=False)
     length: dict[str, Any] | None = field(default=None, repr=False)

@@ -109,6 +109,12 @@ class Replay:
         changed = parse_settings(settings)
         check_changeable(changed, _REPROCESS_SETTINGS, "the data were taken")
         bench = with_settings(capture.setup.bench, changed)
+        if capture.setup.is_bobs and (
+            bench.security.disclosed_fraction != capture.setup.bench.security.disclosed_fraction
+        ):
+            raise InputError(
+                "security.disclosed_fraction was fixed when Alice's station disclosed."
+            )
         # More loss between the meter and the channel means less light in it than was believed.
         self._scale = 10 ** (
             (capture.setup.bench.power_meter.tap_db - bench.power_meter.tap_db) / 10

@@ -184,6 +184,16 @@ class MAUI(ScopeTwin):
         is_plain = (self.get("type"), coupling) == ("EDGE", "DC")
         return is_plain and found.fires(level_v, slope == "POS")
 
+    def rising_edge(self) -> tuple[int, float] | None:
+        if (source := self.get("trigger")) == "EX" or self.get("type") != "EDGE":
+            return None
+        channel = int(source[1])
+        is_plain = (self.get("slope", channel), self.get("trigger_coupling", channel)) == (
+            "POS",
+            "DC",
+        )
+        return (channel, self.get("level", channel)) if is_plain else None
+
     def triggers_needed(self) -> int:
         return 2 if self.get("mode") == "SEQUENCE" else 1
 

@@ -140,6 +140,11 @@ class RTO(ScopeTwin):
         fires = found.fires(self.get("level5"), self.get("aux_slope") == "POS")
         return fires and self.get("type") == "ANED"
 
+    def rising_edge(self) -> tuple[int, float] | None:
+        source = self.get("trigger")
+        is_plain = (self.get("type"), self.get("slope")) == ("EDGE", "POS") and source != "EXT"
+        return (int(source[-1]), self.get(f"level{source[-1]}")) if is_plain else None
+
     def triggers_needed(self) -> int:
         return int(self.get("count")) * (2 if self.get("segmented") else 1)
 

@@ -15,6 +15,7 @@ from instruments.simulated.twins.scope_input import AUXILIARY, Input
 from instruments.simulated.world import Drive, World
 
 MAX_SAMPLES = 100_000_000
+_HEAD_SAMPLES = 2**16  # of a play, in which a trigger is looked for first
 
 
 def one_of(*values: object) -> Draw:
@@ -31,7 +32,10 @@ def _from_origin(drive: Drive, origin_s: float, duration_s: float) -> Drive:
 
 
 class ScopeTwin(Twin, abc.ABC):
-    """Arming, triggering and holding a record. The marker reaches every trigger input."""
+    """Arming, triggering and holding a record.
+
+    The marker reaches every trigger input but a detector's, which triggers on its own signal.
+    """
 
     indices = (1, 2, 3, 4)
     has_header_mode = True
@@ -49,6 +53,7 @@ class ScopeTwin(Twin, abc.ABC):
         self._old_armed_flag = self._new_armed_flag = False
         self._ready_at = -math.inf
         self._triggers = 0
+        self._began_at = -math.inf  # of a record that no trigger started
         world.on_trigger = self._triggered
 
     @abc.abstractmethod
@@ -63,6 +68,10 @@ class ScopeTwin(Twin, abc.ABC):
 
     def sees_marker(self) -> bool:
         return True
+
+    def rising_edge(self) -> tuple[int, float] | None:
+        """Return the channel and the level of a plain trigger on a channel's rising edge."""
+        return None
 
     def triggers_needed(self) -> int:
         """Return how many triggers end one acquisition: several, in a segmented mode."""
@@ -100,27 +109,55 @@ class ScopeTwin(Twin, abc.ABC):
         return self.armed and time.monotonic() >= self._ready_at
 
     def _triggered(self, drive: Drive) -> None:
+        early_s = time.monotonic() - self._began_at
         with self.lock:
-            if not (self.is_ready and self.sees_marker()):
+            if 0 <= early_s < self.record.samples / self.record.rate_hz and not drive.looped:
+                self.acquire(drive, -early_s)  # it plays into a record that is under way
                 return
-            if not self._world.faults.strikes("missing-trigger", "scope"):
+            is_on_light = self._is_on_light()
+            if not (self.is_ready and (is_on_light or self.sees_marker())):
+                return
+            if self._world.faults.strikes("missing-trigger", "scope"):
+                return
+            if not is_on_light:
                 self.trigger(drive)
+            elif (late_s := self._first_crossing_s(drive)) is not None:
+                self.acquire(drive, late_s)
+
+    def _is_on_light(self) -> bool:
+        edge = self.rising_edge()
+        return edge is not None and edge[0] in self._world.hardware.scope_channels
+
+    def _first_crossing_s(self, drive: Drive | None) -> float | None:
+        """Return when the detector's signal, with its noise, first passes the trigger's level."""
+        channel, level_v = self.rising_edge() or (0, 0.0)
+        own, asked = self.input(channel), self.timebase(channel)
+        for length in dict.fromkeys([_HEAD_SAMPLES, drive.volts.shape[1] if drive else 0]):
+            part = drive and replace(drive, volts=np.ascontiguousarray(drive.volts[:, :length]))
+            samples = round(length * asked.rate_hz / drive.rate_hz) if drive else length
+            if samples:
+                exposed = self._world.expose(Timebase(asked.rate_hz, samples, own.reach_v), part)
+                codes = exposed()[self._world.hardware.scope_channels.index(channel)]
+                if (above := codes * (own.gain * own.reach_v / 2**16) > level_v).any():
+                    return float(above.argmax() / asked.rate_hz)
+        return None
 
     def trigger(self, drive: Drive | None = None) -> None:
         self._triggers += 1
         if self._triggers >= self.triggers_needed() or self._world.loop:
             self.acquire(drive)
 
-    def acquire(self, drive: Drive | None = None) -> None:
+    def acquire(self, drive: Drive | None = None, late_s: float = 0.0) -> None:
         wired, truth = self._world.hardware.scope_channels, self._world.truth
         asked = self.timebase(wired[0])
         self.record = replace(asked, samples=max(asked.samples + truth.extra_samples, 1))
         self.inputs = inputs = {c: self.input(c) for c in (*self.indices, *wired)}
         self.origin_s = self.start_s()
+        self._began_at = time.monotonic() if drive is None else -math.inf
         if drive is not None:
             drive = _from_origin(drive, self.origin_s, self.record.samples / asked.rate_hz)
         span_v = max(inputs[channel].reach_v for channel in wired)
-        exposed = self._world.expose(replace(self.record, range_v=span_v), drive)
+        exposed = self._world.expose(replace(self.record, range_v=span_v, late_s=late_s), drive)
         self._render = functools.cache(
             lambda: {
                 channel: inputs[channel].digitise(codes, span_v, truth.adc_bits)
@@ -133,7 +170,9 @@ class ScopeTwin(Twin, abc.ABC):
         self.stop()
         self.armed, self.done, self._new_armed_flag = True, False, True
         self._ready_at, self._triggers = time.monotonic() + self._world.truth.settling_s, 0
-        if free_running or (self._world.loop and self.sees_marker()):
+        self._began_at = -math.inf
+        is_seen = free_running or (self._world.loop and self.sees_marker())
+        if is_seen or (self._is_on_light() and self._first_crossing_s(None) is not None):
             self.acquire()
 
     def stop(self) -> None:
@@ -285,6 +324,11 @@ class Infiniium(ScopeTwin):
         found = AUXILIARY if source == "AUX" else self.input(int(source[-1]))
         fires = found.fires(self.get(f"level {source}"), self.get("slope") == "POS")
         return fires and self.get("type") == "EDGE" and not self.get("roll")
+
+    def rising_edge(self) -> tuple[int, float] | None:
+        source = self.get("trigger")
+        is_plain = (self.get("type"), self.get("slope")) == ("EDGE", "POS") and source != "AUX"
+        return (int(source[-1]), self.get(f"level {source}")) if is_plain else None
 
     def triggers_needed(self) -> int:
         return 2 if self.get("mode") == "SEGM" else 1

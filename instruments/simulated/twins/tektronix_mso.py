@@ -180,6 +180,12 @@ class MSO5(ScopeTwin):
         fires = found.fires(level_v, self.get("slope") == "RIS")
         return fires and is_plain and not self.get("second_event")
 
+    def rising_edge(self) -> tuple[int, float] | None:
+        settings = tuple(map(self.get, ("type", "slope", "trigger_coupling")))
+        if (source := self.get("trigger")) == "AUX" or settings != ("EDGE", "RIS", "DC"):
+            return None
+        return int(source[-1]), self.get("level", int(source[-1]))
+
     def triggers_needed(self) -> int:
         return int(self.get("sequence")) * (2 if self.get("fast_frame") else 1)
 

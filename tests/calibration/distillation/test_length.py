@@ -90,6 +90,12 @@ def test_the_frames_for_a_key_leave_room_for_bad_luck(passed, least):
     assert Forecast(usual(8, passed, 0.3), Doubts(), 1e-10, 0.93).frames_needed(8) is None
 
 
+def test_a_doubt_that_averages_out_does_not_forbid_a_key():
+    forecast = Forecast(usual(8, 0.316228), Doubts(noise=2e-3), 1e-10, 0.93)
+    assert forecast.frames_needed(8) is None
+    assert 30 < forecast.frames_needed(8, falling_error=2e-3) < 120
+
+
 def test_a_usual_noise_fills_in_only_for_one_that_is_badly_known():
     assert likely_noise(-0.05, 0.05) == pytest.approx(0.01, abs=1e-3)
     assert likely_noise(0.003, 1e-4) == pytest.approx(0.003, abs=1e-5)
