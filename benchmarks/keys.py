@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from speed import LABAPP, PEAK
 
+from calibration.distillation.length import deviations
 from calibration.security.key_rate import Protocol
 from instruments.simulated import channel
 from procedures import distil, load_bench, open_capture, run
@@ -79,16 +80,17 @@ def true_holevo_bits(path, result):
 
 
 def honesty(folder, runs=200):
-    keys = different = too_long = attacked = attacked_keys = 0
+    keys = different = too_long = flattered = attacked = attacked_keys = 0
     shares = []
     for seed in range(int(runs)):
         rng, path = np.random.default_rng(seed), folder / "run.h5"
         settings = QUICK | {
-            "run.frames": 6,
-            "frame.duration_s": 5e-4,
+            "run.frames": 14,
+            "frame.duration_s": 2.5e-4,
             "lo_laser.power_step_db": 0,
             "simulation.loss_db": rng.uniform(0.3, 1.5),
             "simulation.excess_noise": rng.uniform(0, 0.02),
+            "simulation.lo_scatter": 0.004 * (seed % 4 == 1),
         }
         result = run(load_bench(None, settings), path, seed)
         if seed % 4 == 3:  # the same again, with the last frames intercepted
@@ -101,7 +103,10 @@ def honesty(folder, runs=200):
             attacked += 1
         found = distil(path, output := folder / str(seed))
         if found.key_bits:
-            allowed = found.values - found.leak_bits - true_holevo_bits(path, result)
+            true_bits, terms = true_holevo_bits(path, result), found.length
+            allowed = found.values - found.leak_bits - true_bits
+            margin = deviations(terms["each_epsilon"]) * terms["sigma_bits"]
+            flattered += terms["holevo_bits"] + terms["score_bits"] + margin < true_bits
             keys, attacked_keys = keys + 1, attacked_keys + (seed % 4 == 3)
             different += (output / "alice.key").read_bytes() != (output / "bob.key").read_bytes()
             too_long += found.key_bits > allowed
@@ -110,6 +115,7 @@ def honesty(folder, runs=200):
     print(
         f"{runs} runs gave {keys} keys; {different} differed and {too_long} were longer than the "
         f"true channel allows. The longest had {max(shares):.0%} of that length. "
+        f"In {flattered}, the bound on the eavesdropper lay below the truth. "
         f"{attacked_keys} of the {attacked} attacked runs gave a key."
     )
 

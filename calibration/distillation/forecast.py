@@ -1,6 +1,7 @@
 """The key that a link should give, before any is distilled."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,11 +66,13 @@ class Forecast:
             lengths.append(key_length(true, mean + luck * sigma, sigma, leak, self.epsilon))
         return np.asarray(np.min(lengths, axis=0))
 
-    def frames_needed(self, frames: int, falling_error: float = 0.0) -> int | None:
+    def frames_needed(
+        self, frames: int, noise_error: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> int | None:
         """Return how many frames would very likely give a key, if this link took `frames`.
 
         None if no number would. The sub-channels are taken as one, with their mean values.
-        `falling_error` is the part of the noise's doubt that averages out over more frames.
+        `noise_error` gives the doubt of the noise at any number of frames, if it depends on that.
         """
         link = self.link
 
@@ -86,8 +89,7 @@ class Forecast:
             electronic_noise=mean(link.electronic_noise),
             shot_per_data=mean(link.shot_per_data),
         )
-        variance = self.doubts.noise**2 + falling_error**2 * (frames / _FRAMES - 1)
-        doubts = replace(self.doubts, noise=np.sqrt(variance.clip(0)))
+        doubts = replace(self.doubts, noise=noise_error(_FRAMES)) if noise_error else self.doubts
         enough = _FRAMES[replace(self, link=pooled, doubts=doubts).key_bits(_LUCK) >= 1]
         return int(enough[0]) if enough.size else None
 

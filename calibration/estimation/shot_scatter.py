@@ -3,6 +3,7 @@
 import math
 from collections import deque
 
+import numpy as np
 from scipy import special
 
 # Second differences that overlap are worth this many independent ones each.
@@ -49,10 +50,24 @@ class ShotScatter:
         """The probability that counting alone scatters the records this much."""
         if self._terms < 1:
             return 1.0
-        freedom = float(self._terms)
-        if self._has_times:
-            freedom = _OVERLAP * freedom / (1 - (1 - _OVERLAP) / freedom)
+        freedom = self._freedom(self._terms)
         return float(special.chdtrc(freedom, freedom * self._misfit / self._terms))
+
+    def _freedom(self, terms: np.ndarray | float) -> np.ndarray | float:
+        return _OVERLAP * terms / (1 - (1 - _OVERLAP) / terms) if self._has_times else terms
+
+    def upper_limit(self, excess: float | None = None, more: np.ndarray | int = 0) -> np.ndarray:
+        """Return the greatest `excess` that the records allow, at 99%.
+
+        With an `excess`, return the limit to expect of such an LO after `more` records.
+        """
+        if self._terms < 1:
+            return np.full(np.shape(more), np.inf)
+        ratio = self._misfit / self._terms if excess is None else 1 + (excess / self.counting) ** 2
+        freedom = self._freedom(np.maximum(self._terms + more, 1))
+        return self.counting * np.sqrt(
+            (ratio * freedom / special.chdtri(freedom, 0.99) - 1).clip(0)
+        )
 
     @property
     def counting(self) -> float:

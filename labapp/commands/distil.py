@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labapp import console, deferred
-from labapp.commands.options import AliceAddress, Json, Secret, with_station
+from labapp.commands.options import AliceAddress, Json, Secret, Settings, with_station
 
 if TYPE_CHECKING:
     from procedures.keys.result import Distilled
@@ -23,6 +23,7 @@ def distil(
     user: Annotated[
         str | None, typer.Option(metavar="NAME", help="Whose key, on a bench with several users.")
     ] = None,
+    settings: Settings = None,
     as_json: Json = False,
     alice: AliceAddress = None,
     secret: Secret = None,
@@ -33,7 +34,13 @@ def distil(
     try:
         with console.progress("Starting") as advance:
             result = deferred.distil(
-                files, folder, user=user, alice=alice, secret=secret, progress=advance
+                files,
+                folder,
+                settings=settings or (),
+                user=user,
+                alice=alice,
+                secret=secret,
+                progress=advance,
             )
     except KeyboardInterrupt:
         has_begun = (folder / "transcript.bin").exists()
@@ -44,6 +51,8 @@ def distil(
         console.print_json(result)
     else:
         console.print_table(_rows(result), "  ")
+        for warning in result.warnings if result.key_bits else ():
+            console.say(f"Warning: {warning}")
     if not result.key_bits:
         raise typer.Exit(1)
 

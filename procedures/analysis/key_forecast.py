@@ -6,8 +6,10 @@ import numpy as np
 
 from calibration.distillation.forecast import Forecast, likely_noise
 from calibration.distillation.length import Doubts, Reference
+from calibration.estimation.channel import Ratios
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.assumptions import why_no_finite_key
+from procedures.analysis.corrections import UNLIKELY
 from procedures.analysis.key import leaked_copies
 from procedures.analysis.span import Span
 
@@ -29,22 +31,72 @@ def why_no_key(analysis: Analysis, span: Span) -> str | None:
         return (
             "the transmittance lies above 1, so the calibration of V_A or of the detector is wrong"
         )
+    return _unstated(analysis) if analysis.setup.origin == "import" else None
+
+
+def _unstated(analysis: Analysis) -> str | None:
+    """An import cannot measure these errors, and a key must not take them for 0."""
+    bench, cure = analysis.setup.bench, "state its relative error with --set"
+    if not (analysis.corrections.response or bench.power_meter.relative_error):
+        return (
+            "V_A was not measured for this import; import it with --power, or "
+            f"{cure} power_meter.relative_error=..."
+        )
+    if not bench.detector.shot_noise_error:
+        return (
+            "an import cannot show how far the LO's power moved between its records; "
+            f"{cure} detector.shot_noise_error=..."
+        )
     return None
 
 
-def doubts_of(analysis: Analysis, span: Span, user: int) -> Doubts:
-    bench = analysis.setup.bench
-    own = [doubt for doubt in span.doubts(user) if doubt.name not in _APART]
+def _dark_error(analysis: Analysis, span: Span, user: int) -> float:
+    """Return the relative error of the unit that comes from the dark records."""
     electronic = span.data.electronic[analysis.users[user].band & (span.data.symbols > 0)]
+    return float(electronic.mean()) / math.sqrt(electronic.size * analysis.noise.floor().symbols)
+
+
+def noise_errors(
+    analysis: Analysis, span: Span, user: int, frames: np.ndarray | None = None
+) -> tuple[float, np.ndarray]:
+    """Return the noise's error that lasts, and the one that averages out; now, or after `frames`.
+
+    A few records can hide a scatter of the LO, so it counts with its upper limit.
+    """
+    is_run, scatter = analysis.setup.origin != "import", analysis.corrections.scatter
+    apart = (*_APART, "shot_noise_scatter") if is_run else _APART
+    own = [doubt for doubt in span.doubts(user) if doubt.name not in apart]
     # The dark records' error cancels in the noise, as long as the detector is trusted.
-    dark = float(electronic.mean()) / math.sqrt(electronic.size * analysis.noise.floor().symbols)
-    is_trusted = bench.security.trusted_detector
+    is_trusted = analysis.setup.bench.security.trusted_detector
+    dark = 0.0 if is_trusted else _dark_error(analysis, span, user)
+    lasting = math.hypot(dark, *(math.sqrt(doubt.lasting) * doubt.noise for doubt in own))
+    of_one = span.frames * sum((1 - doubt.lasting) * doubt.noise**2 for doubt in own)
+    if frames is None:
+        frames, limit = np.array(span.frames), scatter.upper_limit()
+    else:
+        excess = scatter.excess * (scatter.chance < UNLIKELY)
+        limit = scatter.upper_limit(excess, frames - span.frames)
+    if is_run:
+        of_one = of_one + 2 * (limit * (1 + analysis.corrections.applied_intensity_noise[0])) ** 2
+    return lasting, np.minimum(np.sqrt(of_one / frames), 1.0)
+
+
+def doubts_of(analysis: Analysis, span: Span, user: int) -> Doubts:
+    detector, security = analysis.setup.bench.detector, analysis.setup.bench.security
+    gains = (doubt.gain for doubt in span.doubts(user) if doubt.name not in _APART)
     return Doubts(
         variance=span.variance_error,
-        efficiency=is_trusted * bench.detector.efficiency_stderr / bench.detector.efficiency,
-        gain=math.hypot(dark, *(doubt.gain for doubt in own)),
-        noise=math.hypot(0 if is_trusted else dark, *(doubt.noise for doubt in own)),
+        efficiency=security.trusted_detector * detector.efficiency_stderr / detector.efficiency,
+        gain=math.hypot(_dark_error(analysis, span, user), *gains),
+        noise=float(np.hypot(*noise_errors(analysis, span, user))),
     )
+
+
+def mean_noise(span: Span, ratios: Ratios, used: np.ndarray, user: int) -> tuple[float, float]:
+    """Return the excess noise and its error. A change of the link is in the mean, and is no doubt."""
+    error = math.hypot(*(doubt.noise for doubt in span.doubts(user) if doubt.name not in _APART))
+    found = ratios.pooled(used).estimate(1.0, 0.0, noise_error=error).excess_noise
+    return float(found.value), float(found.stderr)
 
 
 def shot_per_data(span: Span, symbols: np.ndarray | float) -> np.ndarray:
@@ -84,27 +136,30 @@ def quiet_ones(span: Span, band: np.ndarray) -> np.ndarray:
 
 
 def frames_for_key(
-    analysis: Analysis, span: Span, user: int, least_noise: float = 0.0
+    analysis: Analysis, span: Span, user: int, least_noise: float = 0.0, dimming: float = 1.0
 ) -> int | None:
-    """Return how many data frames like these would give a user a key; None if no number would."""
+    """Return how many data frames like these would give a user a key; None if no number would.
+
+    `dimming` scales every V_A.
+    """
     data, bench = span.data, analysis.setup.bench
     used = quiet_ones(span, analysis.users[user].band) & (data.gain > 0)
     if why_no_key(analysis, span) or not used.any():
         return None
-    noise = span.estimate(data.pooled(used), user).excess_noise
-    if math.isnan(noise.value):  # no light to speak of
+    noise, stderr = mean_noise(span, data, used, user)
+    if math.isnan(noise):  # no light to speak of
         return None
     symbols = data.symbols * analysis.setup.key_symbols / analysis.setup.seen_symbols
     link = expected_link(
         analysis,
         symbols[used],
-        span.modulation_variance[used],
+        span.modulation_variance[used] * dimming,
         np.sqrt(data.gain[used]),
-        np.array(max(likely_noise(float(noise.value), float(noise.stderr)), least_noise)),
+        np.array(max(likely_noise(noise, stderr), least_noise)),
         data.electronic[used],
         shot_per_data(span, symbols.clip(1))[used],
     )
     forecast = Forecast(link, doubts_of(analysis, span, user), bench.security.failure_probability)
-    own = (doubt for doubt in span.doubts(user) if doubt.name not in _APART)
-    falling = math.sqrt(sum((1 - doubt.lasting) * doubt.noise**2 for doubt in own))
-    return forecast.frames_needed(span.frames, falling)
+    return forecast.frames_needed(
+        span.frames, lambda frames: np.hypot(*noise_errors(analysis, span, user, frames))
+    )

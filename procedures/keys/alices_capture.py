@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from procedures.capture.reader import Capture, DamagedRecord
+from procedures.capture.reader import DamagedRecord
 from procedures.keys.alice_side import Symbols
 from procedures.keys.messages import NoKey
+from procedures.offline.reprocessing import Replay
 
 
-def symbols_in(captures: Sequence[Capture], numbers: Sequence[dict[str, int]]) -> Symbols:
+def symbols_in(captures: Sequence[Replay], numbers: Sequence[dict[str, int]]) -> Symbols:
     """`numbers` gives each capture's records by their tags."""
     places = {
         tag: (capture, number)
@@ -24,6 +25,6 @@ def symbols_in(captures: Sequence[Capture], numbers: Sequence[dict[str, int]]) -
         except (KeyError, DamagedRecord):
             raise NoKey("Alice has no record of a frame that Bob names") from None
         assert sent is not None
-        return sent.symbols[0, sent.key_rows(capture.setup.plan)], sent.variance
+        return sent.symbols[0, sent.key_rows(capture.analysis.setup.plan)], sent.variance
 
     return symbols

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from calibration.distillation.length import total_epsilon
 from procedures.analysis.assumptions import assumptions
+from procedures.analysis.summary import summarise
+from procedures.bench.loading import Overrides, parse_settings
 from procedures.capture.reader import Capture, open_capture
 from procedures.errors import InputError
 from procedures.formats.files import check_new, create
@@ -27,9 +29,20 @@ from procedures.keys.planning import Planning
 from procedures.keys.requests import Caller
 from procedures.keys.result import Distilled, length_terms
 from procedures.keys.two_stations import remote_alice
+from procedures.offline.reprocessing import Replay, check_changeable
 from procedures.threads import cores
 
 _NAMES = "alice.key", "bob.key", "transcript.bin", "result.json"
+_SETTINGS = (
+    "detector.efficiency",
+    "detector.shot_noise_error",
+    "detector.intensity_noise",
+    "power_meter.relative_error",
+    "security.failure_probability",
+    "security.image_suppression_db",
+    "security.trusted_detector",
+)
+_OWN_SETTINGS = ("power_meter.tap_db",)  # another station would not know of it
 _READING = 0.1  # its share of the time
 _BYTES_PER_VALUE = 3.2  # of the transcript, the bits and the seeds
 _RESEARCH = "The length formula is labapp's own and not peer reviewed, so the key is for research."
@@ -76,7 +89,7 @@ def _check_space(folder: Path, values: int) -> None:
 
 
 @contextlib.contextmanager
-def _local_alice(captures: Sequence[Capture], planning: Planning, folder: Path) -> Iterator[Peer]:
+def _local_alice(captures: Sequence[Replay], planning: Planning, folder: Path) -> Iterator[Peer]:
     symbols = symbols_in(captures, [each.numbers for each in planning.captures])
     with contextlib.closing(AliceSide(symbols, Transcript(Digest()), folder)) as alice:
 
@@ -139,7 +152,7 @@ def _exchange(
     )
 
 
-def _read(captures: Sequence[Capture], user: str | None, progress: Progress) -> Iterator[KeyFrames]:
+def _read(captures: Sequence[Replay], user: str | None, progress: Progress) -> Iterator[KeyFrames]:
     for place, capture in enumerate(captures):
 
         def advance(share: float, place: int = place) -> None:
@@ -148,13 +161,16 @@ def _read(captures: Sequence[Capture], user: str | None, progress: Progress) -> 
         try:
             yield KeyFrames(capture, user, advance)
         except NoKey as reason:
-            raise NoKey(f"in {capture.path}, {reason}" if captures[1:] else str(reason)) from None
+            raise NoKey(
+                f"in {capture.capture.path}, {reason}" if captures[1:] else str(reason)
+            ) from None
 
 
 def distil(
     captures: str | Path | Sequence[str | Path],
     folder: str | Path,
     *,
+    settings: Overrides = (),
     user: str | None = None,
     alice: str | None = None,
     secret: str | Path | None = None,
@@ -162,6 +178,7 @@ def distil(
 ) -> Distilled:
     """Distil one key from captures of one link, into a folder; or say why there is none.
 
+    `settings` correct what was stated of the calibration, or change those of [security].
     For captures of Bob's station, `alice` is HOST:PORT of hers, and `secret` the file that they share.
     `progress` is called with the share that is done, and the step's name.
     """
@@ -169,14 +186,17 @@ def distil(
     if not paths:
         raise InputError("Give at least one capture.")
     _check_folder(folder := Path(folder))
+    changed = parse_settings(settings)
+    check_changeable(changed, _SETTINGS + _OWN_SETTINGS * (alice is None), "the data were taken")
     pairing = Pairing(secret) if alice is not None else None
     with contextlib.ExitStack() as held:
         opened = [held.enter_context(open_capture(path)) for path in paths]
         _check_stations(opened, has_alice=pairing is not None)
+        replays = [Replay(capture, changed, is_stored=True) for capture in opened]
         why = _why_not_secret(opened)
         result = Distilled(tuple(map(str, paths)), why is None, why)
         try:
-            planning = Planning(list(_read(opened, user, progress)))
+            planning = Planning(list(_read(replays, user, progress)))
         except NoKey as reason:
             return replace(result, reason=str(reason))
         ledger.check_unspent(planning.ledger_names)
@@ -185,6 +205,9 @@ def distil(
             frames=planning.frames,
             values=2 * int(planning.expected.link.symbols.sum()),
             assumptions=(*assumptions(planning.captures[0].analysis), _RESEARCH),
+            warnings=tuple(
+                dict.fromkeys(w for r in replays for w in summarise(r.analysis).warnings)
+            ),
         )
         if not planning.has_hope:
             needed = planning.frames_needed
@@ -196,7 +219,7 @@ def distil(
             held.callback(caller.end)
             peer = remote_alice(caller, pairing, plan, folder)
         else:
-            peer = held.enter_context(_local_alice(opened, planning, folder))
+            peer = held.enter_context(_local_alice(replays, planning, folder))
         folder.mkdir(0o700, exist_ok=True)
 
         def advance(share: float, stage: str) -> None:

@@ -15,7 +15,6 @@ from calibration.modem.demodulator import NoiseSpectrum
 from procedures.analysis import key_forecast
 from procedures.analysis.frame import Frame
 from procedures.bench.layout import powers
-from procedures.capture.reader import Capture
 from procedures.errors import InputError
 from procedures.keys.messages import NoKey
 from procedures.keys.plan import GROUP_SYMBOLS, frame_tag
@@ -56,11 +55,9 @@ class Stretch:
 
 
 class KeyFrames:
-    def __init__(
-        self, capture: Capture, user: str | None, progress: Callable[[float], None]
-    ) -> None:
+    def __init__(self, replay: Replay, user: str | None, progress: Callable[[float], None]) -> None:
         """Read the capture once. Raise `NoKey` if it cannot give one at any length."""
-        self._capture, self._replay = capture, Replay(capture, is_stored=True)
+        self._replay, self._capture = replay, (capture := replay.capture)
         self.analysis = analysis = self._replay.analysis
         self.user = self._user_index(user)
         self._seen: list[_Seen] = []
@@ -138,18 +135,21 @@ class KeyFrames:
 
     def _find_noise(self) -> None:
         span, analysis = self.span, self.analysis
-        pilots = span.estimate(span.pilots.pooled(self._used), self.user).excess_noise
-        if np.isnan(pilots.value):
+        noise, stderr = key_forecast.mean_noise(span, span.pilots, self._used, self.user)
+        if np.isnan(noise):
             raise NoKey("the pilots show too little light to measure; check the link's loss")
         # Pilots are brighter than data, and so have more of the phase tracker's noise.
         bench, phase = analysis.setup.bench, analysis.locks.phase_variance
         of_data = phase * float(span.modulation_variance[self._used].mean())
         of_pilots = phase * bench.transmitter.modulation_variance * powers(bench).pilot
-        self.pilot_noise = float(pilots.value) - of_pilots + of_data, float(pilots.stderr)
+        self.pilot_noise = noise - of_pilots + of_data, stderr
         self.least_noise = max(self.pilot_noise[0] - _HOPE * self.pilot_noise[1], of_data)
+        self.data_noise = key_forecast.mean_noise(span, span.data, self._used, self.user)
+        self.mean_variance = float(span.modulation_variance[self._used].mean())
         if analysis.setup.is_bobs:  # the disclosed symbols are as public as the pilots
-            data = span.estimate(span.data.pooled(self._used), self.user).excess_noise
-            self.least_noise = max(self.least_noise, float(data.value - _HOPE * data.stderr))
+            self.least_noise = max(
+                self.least_noise, self.data_noise[0] - _HOPE * self.data_noise[1]
+            )
 
     @property
     def ledger_names(self) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.distillation.forecast import Forecast
 from calibration.distillation.length import Doubts, Reference
-from procedures.analysis.key_forecast import doubts_of, frames_for_key
+from procedures.analysis.key_forecast import doubts_of, frames_for_key, noise_errors
 from procedures.errors import InputError
 from procedures.keys.key_frames import KeyFrames, Stretch
 from procedures.keys.messages import NoKey
@@ -17,6 +17,7 @@ from procedures.keys.plan import Plan, Segment
 
 _COLUMNS = "variance", "gain", "added_noise", "electronic_noise", "shot_per_data"
 _LEAST_KEY_BITS = 2048
+_USUAL_VARIANCE = 4.0
 _BEST_LUCK = -6.0  # standard errors
 
 
@@ -24,8 +25,7 @@ class Planning:
     def __init__(self, captures: Sequence[KeyFrames]) -> None:
         self.captures = captures
         self._check_one_link()
-        each = [astuple(doubts_of(c.analysis, c.span, c.user)) for c in captures]
-        self._doubts = Doubts(*np.max(each, axis=0).tolist())
+        self._doubts = self._joint_doubts()
         self._epsilon = min(c.analysis.setup.bench.security.failure_probability for c in captures)
         self._stretches = self._all_stretches(is_hopeful=False)
         self.expected = self._forecast(self._stretches)
@@ -47,7 +47,30 @@ class Planning:
                 )
 
     def _all_stretches(self, is_hopeful: bool) -> list[Stretch]:
-        return [stretch for capture in self.captures for stretch in capture.stretches(is_hopeful)]
+        """Imports may all rest on one shot-noise record, which then counts once."""
+        each = [
+            (c.analysis.setup.origin == "import", c.stretches(is_hopeful)) for c in self.captures
+        ]
+        symbols = [sum(s.symbols * len(s.tags) for s in own) for _, own in each]
+        imported = sum(
+            count for count, (is_import, _) in zip(symbols, each, strict=True) if is_import
+        )
+        return [
+            replace(s, link=replace(s.link, shot_per_data=s.link.shot_per_data * count / imported))
+            if is_import
+            else s
+            for count, (is_import, own) in zip(symbols, each, strict=True)
+            for s in own
+        ]
+
+    def _joint_doubts(self) -> Doubts:
+        """The captures may share every error, except those that average out over frames."""
+        each = [(c.analysis, c.span, c.user) for c in self.captures]
+        greatest = Doubts(*np.max([astuple(doubts_of(*own)) for own in each], axis=0).tolist())
+        lasting, falling = np.transpose([noise_errors(*own) for own in each])
+        symbols = np.array([c.symbols * c.span.frames for c in self.captures])
+        averaged = np.linalg.norm(falling * symbols / symbols.sum())
+        return replace(greatest, noise=float(np.hypot(lasting.max(), averaged)))
 
     def _forecast(self, stretches: list[Stretch]) -> Forecast:
         links = [stretch.link for stretch in stretches]
@@ -69,11 +92,10 @@ class Planning:
 
     @property
     def frames_needed(self) -> int | None:
-        """By the longest capture, and more than there are."""
-        longest = max(self.captures, key=lambda capture: capture.span.frames)
-        noise = max(capture.least_noise for capture in self.captures)
-        needed = frames_for_key(longest.analysis, longest.span, longest.user, noise)
-        return needed and max(needed, math.ceil(1.25 * self.frames))
+        """By the longest capture, unless another is hopeless; and more than there are."""
+        each = [frames_for_key(c.analysis, c.span, c.user, c.least_noise) for c in self.captures]
+        needed = each[int(np.argmax([capture.span.frames for capture in self.captures]))]
+        return max(needed, math.ceil(1.25 * self.frames)) if needed and all(each) else None
 
     def why_too_little(self) -> str:
         if needed := self.frames_needed:
@@ -84,17 +106,21 @@ class Planning:
                 "the link is too noisy for any number of frames, with the detector's loss and "
                 "noise given to the eavesdropper (security.trusted_detector = false)"
             )
-        figures = []
-        for each in self.captures:
-            used = each.analysis.users[each.user].band & (each.span.data.symbols > 0)
-            found = each.span.estimate(each.span.data.pooled(used), each.user)
-            noise = max(float(found.excess_noise.value), each.least_noise)
-            figures.append((noise, float(found.transmittance.value)))
-        noise, passed = max(figures)
+        worst = max(self.captures, key=lambda each: max(each.data_noise[0], each.least_noise))
+        noise, dimming = (
+            max(worst.data_noise[0], worst.least_noise),
+            _USUAL_VARIANCE / worst.mean_variance,
+        )
+        if dimming < 1 and frames_for_key(
+            worst.analysis, worst.span, worst.user, worst.least_noise, dimming
+        ):
+            return (
+                f"a V_A of {worst.mean_variance:.3g} is too large for this link, since each value "
+                f"carries only one bit; set transmitter.modulation_variance to about {_USUAL_VARIANCE:g}"
+            )
         return (
-            f"no number of frames would do, with an excess noise of {noise:.2g} SNU at a "
-            f"transmittance of {passed:.2g}; the link is too noisy or under attack, or the stated "
-            "errors of its calibration are too wide"
+            f"no number of frames would do, with an excess noise of {noise:.2g} SNU; the link is too "
+            "noisy or under attack, or the errors of its calibration are too wide"
         )
 
     def plan(self) -> Plan:

@@ -35,6 +35,7 @@ class Distilled:
     alice_key: str | None = None  # the file's name at her own station
     files: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = field(default=(), repr=False)
+    warnings: tuple[str, ...] = ()  # those of the captures' analyses
     length: dict[str, Any] | None = field(default=None, repr=False)
 
     def as_json(self) -> dict[str, Any]:

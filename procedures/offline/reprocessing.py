@@ -130,16 +130,19 @@ class Replay:
         self.capture, self.history = capture, history
         self.analysis = Analysis(setup, any(key.startswith("selection.") for key in changed))
 
+    def record(self, number: int, raw: bool) -> Record:
+        """Return a record, with Alice's symbols as the settings say that they were."""
+        record = self.capture.record(number, raw)
+        if self._scale == 1 or not (sent := record.sent):
+            return record
+        symbols = sent.symbols * np.float32(self._scale**0.5)
+        sent = dataclasses.replace(sent, symbols=symbols, variance=sent.variance * self._scale)
+        return dataclasses.replace(record, sent=sent)
+
     def receive(self, number: int) -> tuple[Record, Reception]:
         capture = self.capture
         try:
-            record = capture.record(number, self._is_raw)
-            if self._scale != 1 and (sent := record.sent):
-                symbols = sent.symbols * np.float32(self._scale**0.5)
-                sent = dataclasses.replace(
-                    sent, symbols=symbols, variance=sent.variance * self._scale
-                )
-                record = dataclasses.replace(record, sent=sent)
+            record = self.record(number, self._is_raw)
             if self._is_raw:
                 return record, self.analysis.front_end.receive(record)
             return record, capture.reception(number)

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from procedures import RunError, open_capture, run
-from procedures.acquisition.bias_keeper import BiasKeeper, measure_suppression
+from procedures.acquisition.bias_keeper import BiasKeeper
 from procedures.acquisition.bias_points import find_bias, hold_bias
 from procedures.acquisition.modulation import watts_per_flux
 from procedures.acquisition.rig import Rig
 from procedures.acquisition.steps import Steps
+from procedures.acquisition.suppression import measure_suppression
 from procedures.base import perform
 from procedures.bench.limits import check_bench
 from procedures.bias import BiasRun

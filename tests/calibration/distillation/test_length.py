@@ -93,7 +93,7 @@ def test_the_frames_for_a_key_leave_room_for_bad_luck(passed, least):
 def test_a_doubt_that_averages_out_does_not_forbid_a_key():
     forecast = Forecast(usual(8, 0.316228), Doubts(noise=2e-3), 1e-10, 0.93)
     assert forecast.frames_needed(8) is None
-    assert 30 < forecast.frames_needed(8, falling_error=2e-3) < 120
+    assert 30 < forecast.frames_needed(8, lambda frames: 2e-3 * np.sqrt(8 / frames)) < 120
 
 
 def test_a_usual_noise_fills_in_only_for_one_that_is_badly_known():

@@ -2,6 +2,7 @@ import json
 import math
 import shutil
 import stat
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,15 @@ import pytest
 from scipy import special
 
 import labapp
-from procedures import InputError, run
+from calibration.estimation.shot_scatter import ShotScatter
+from procedures import InputError, open_capture, run
+from procedures.capture.writer import CaptureWriter
 from procedures.keys import ledger
 from procedures.keys.key_files import write_secret
+from procedures.keys.key_frames import KeyFrames
+from procedures.keys.planning import Planning
+from procedures.offline.reprocessing import Replay
+from procedures.records import Kind
 from tests.procedures.keys.sides import messages
 from tests.support import BRIEF, quick_bench
 
@@ -20,7 +27,7 @@ GOOD = {
     "simulation.loss_db": 0.7,
     "simulation.ripple_db": 0,
     "security.failure_probability": 1e-4,
-    "run.frames": 4,
+    "run.frames": 8,
     "run.store_raw": False,
 }
 
@@ -56,7 +63,7 @@ def test_two_captures_give_one_key_that_a_checker_can_follow(good, cli, tmp_path
     outcome = cli("distil", good[0].capture, good[1].capture, "-o", "keys", "--json")
     found, folder = outcome.json, tmp_path / "keys"
     key, transcript = (folder / "bob.key").read_bytes(), (folder / "transcript.bin").read_bytes()
-    assert (outcome.status, found["secret"], found["frames"]) == (0, False, 8)
+    assert (outcome.status, found["secret"], found["frames"]) == (0, False, 16)
     assert "seed" in found["why_not_secret"]
     assert key == (folder / "alice.key").read_bytes()
     assert 8 * len(key) == found["key_bits"] > 20_000
@@ -71,7 +78,7 @@ def test_two_captures_give_one_key_that_a_checker_can_follow(good, cli, tmp_path
     told = [message for message in messages(transcript) if message["kind"] not in free]
     assert all(8 * message["bytes"] - message["leak_bits"] < 8 for message in told)
     assert 0.75 < found["efficiency"] < 0.9
-    assert good[0].frames_for_key <= 8
+    assert good[0].frames_for_key <= 16
 
     again = cli("distil", shutil.copy(good[0].capture, "copy.h5"), "-o", "again")
     assert (again.status, (tmp_path / "again").exists()) == (2, False)
@@ -113,6 +120,7 @@ def test_one_waveform_in_two_captures_gives_no_key(good, tmp_path):
     ("settings", "reason"),
     [
         ({"simulation.attack": "intercept-resend"}, "too noisy or under attack"),
+        ({"transmitter.modulation_variance": 25, "simulation.excess_noise": 0}, "V_A of"),
         ({"receiver.kind": "homodyne"}, "one basis for a whole frame"),
     ],
 )
@@ -122,6 +130,55 @@ def test_a_link_without_a_key_says_why_before_anything_is_spent(tmp_path, settin
     assert reason in found.reason
     assert (found.frames_spent, found.frames_needed, result.frames_for_key) == (False, None, None)
     assert not (tmp_path / "keys").exists()
+
+
+def test_an_attack_on_the_last_frames_is_not_taken_for_a_short_capture(good, tmp_path):
+    with open_capture(good[0].capture) as capture:
+        start_s = capture.record(len(capture) - 4).time_s - 0.01
+    attack = {"simulation.attack": "intercept-resend", "simulation.attack_start_s": start_s}
+    result = run(quick_bench(GOOD | attack), tmp_path / "run.h5", 1)
+    found = labapp.distil(result.capture, tmp_path / "keys")
+    assert (result.frames_for_key, found.frames_needed, found.key_bits) == (None, None, 0)
+    assert "under attack" in found.reason
+
+
+def test_a_stated_error_and_a_corrected_tap_reach_the_key(good, tmp_path):
+    settings = {"power_meter.tap_db": 29.9, "detector.shot_noise_error": 1e-3}
+    found = labapp.distil([each.capture for each in good], tmp_path, settings=settings)
+    assert found.length["doubts"]["noise"] > 1e-3
+    variance = np.mean(found.length["reference"]["variance"]) / found.length["corner"]["variance"]
+    assert variance == pytest.approx(good[0].modulation_variance * 10**0.01, rel=2e-3)
+
+
+def test_imports_must_state_their_errors_and_share_one_shot_noise_record(good, tmp_path):
+    paths = [tmp_path / "a.h5", tmp_path / "b.h5"]
+    for path, result in zip(paths, good, strict=True):
+        with open_capture(result.capture) as capture:
+            copy = CaptureWriter(path, replace(capture.setup, origin="import"))
+            first = next(n for n in range(len(capture)) if capture.kind(n) is Kind.DATA)
+            for number in range(first + 1):
+                record = capture.record(number)
+                sent = record.sent and replace(record.sent, response=None)
+                copy.append(replace(record, sent=sent), capture.reception(number))
+            copy.close("finished")
+    stated = {}
+    for key in ("power_meter.relative_error", "detector.shot_noise_error"):
+        assert key in labapp.distil(paths, tmp_path, settings=stated).reason
+        stated[key] = 1e-3
+    with open_capture(paths[0]) as one, open_capture(paths[1]) as two:
+        each = [KeyFrames(Replay(c, stated), None, lambda _: None) for c in (one, two)]
+    alone, both = (Planning(own).expected.link.shot_per_data[0] for own in (each[:1], each))
+    assert both == pytest.approx(alone / 2)
+
+
+def test_few_records_allow_a_wide_scatter_of_the_lo():
+    """With 10 degrees of freedom, 1% of chi-squared values lie below 2.558."""
+    scatter = ShotScatter(has_times=False)
+    assert scatter.upper_limit() == math.inf
+    for step in (1, -1) * 5 + (0,):
+        scatter.add(1 + 1e-3 * step, 1e-6, 0)
+    assert scatter.excess < 1e-8
+    assert scatter.upper_limit() == pytest.approx(1e-3 * math.sqrt(10 / 2.558 - 1), rel=1e-3)
 
 
 def test_the_ledger_marks_all_frames_or_none_and_never_passes_for_empty():
