@@ -153,7 +153,7 @@ def test_a_manual_bench_measures_the_image_and_keeps_it_out_of_v_a(tmp_path):
 
 @pytest.mark.parametrize("locks_s", [0.8, np.inf])
 def test_a_manual_bench_waits_in_faint_light_for_its_controller(locks_s, monkeypatch):
-    monkeypatch.setattr("procedures.acquisition.bias_keeper._LOCK_WAIT_S", 2.0)
+    monkeypatch.setattr("procedures.acquisition.bias_points._LOCK_WAIT_S", 2.0)
     with lit(MANUAL) as (steps, world):
         locked, attenuations_db = world._transmission, []
 
