@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,25 @@ SURE_DRIFT, _DRIFT_FRAMES = 4.5, 6
 _WANDERING = 3.0  # frames' errors
 
 
+class Reading(NamedTuple):
+    """One frame's row of each `Series`: used, value and variance, shape (3, lanes * sub-channels)."""
+
+    gain: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(cls, frame: Ratios, lane: int = 0, lanes: int = 1) -> "Reading":
+        """Each lane has its own columns, so that homodyne's x is compared with x alone."""
+        rows = np.zeros((2, 3, lanes, frame.symbols.size))
+        gain = frame.gain, frame.fit_variance + frame.unit_variance
+        for row, (value, variance) in zip(
+            rows, (gain, (frame.excess, frame.excess_variance)), strict=True
+        ):
+            used = (frame.symbols > 0) & np.isfinite(value + variance)
+            row[:, lane] = np.where(used, (used, value, variance), 0.0)
+        return cls(*rows.reshape(2, 3, -1))
+
+
 @dataclass(frozen=True)
 class Series:
     """One quantity of successive frames. Arrays have shape (frames, sub-channels), 0 where unused."""
@@ -25,17 +45,15 @@ class Series:
     shared: np.ndarray  # (frames,): the variance of an error that a frame's sub-channels share
 
     @classmethod
-    def gains(cls, frames: Sequence[Ratios], scatter: float) -> "Series":
+    def gains(cls, frames: Sequence[Reading], scatter: float) -> "Series":
         """`scatter` is the relative error of each frame's shot-noise unit, beyond counting."""
-        rows = [(f.symbols, f.gain, f.fit_variance, f.unit_variance) for f in frames]
-        symbols, gain, fit, unit = np.array(rows).swapaxes(0, 1)
-        used, value, variance = _columns(symbols, gain, fit + unit)
+        used, value, variance = np.array([frame.gain for frame in frames]).swapaxes(0, 1)
         return cls(used, value, variance, (scatter * value.sum(1) / used.sum(1).clip(1)) ** 2)
 
     @classmethod
-    def noises(cls, frames: Sequence[Ratios], scatter: float) -> "Series":
-        rows = np.array([(f.symbols, f.excess, f.excess_variance) for f in frames])
-        return cls(*_columns(*rows.swapaxes(0, 1)), np.full(len(frames), float(scatter) ** 2))
+    def noises(cls, frames: Sequence[Reading], scatter: float) -> "Series":
+        used, value, variance = np.array([frame.noise for frame in frames]).swapaxes(0, 1)
+        return cls(used, value, variance, np.full(len(frames), float(scatter) ** 2))
 
     def steps(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Compare the frames from 1, 2, ... on with those before, where both use a mask's columns.
@@ -45,7 +63,8 @@ class Series:
         """
         frames = len(self.used)
         out = np.zeros((6, max(frames - 1, 0)))
-        _steps(self.used, self.value, self.variance, self.shared, np.flatnonzero(band), out)
+        used, value, variance = map(np.ascontiguousarray, (self.used, self.value, self.variance))
+        _steps(used, value, variance, self.shared, np.flatnonzero(band & used.any(axis=0)), out)
         now, then, own, shared, alone, change = out
         together = np.abs(change) / np.maximum(np.sqrt(own + shared**2), 1e-300)
         return now, then, together / _SURE, np.sqrt(alone) / _SURE_ALONE
@@ -92,13 +111,6 @@ def _steps(
                 out[5, n] += now - then
 
 
-def _columns(
-    symbols: np.ndarray, value: np.ndarray, variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    used = (symbols > 0) & np.isfinite(value + variance)
-    return used.astype(float), np.where(used, value, 0.0), np.where(used, variance, 0.0)
-
-
 class Spread:
     """How the frames' mean gain g and noise w vary beyond their errors, and whether they drift."""
 
@@ -106,19 +118,14 @@ class Spread:
         self._products = np.zeros((4, 4))  # of 1, g, w and the frame's number
         self._variances = np.zeros(2)
 
-    def add(self, pooled: Ratios) -> None:
-        values = np.array([1, pooled.gain, pooled.excess, self._products[0, 0]])
-        if np.isfinite(values).all():
-            self._products += np.outer(values, values)
-            self._variances += pooled.fit_variance + pooled.unit_variance, pooled.excess_variance
+    @staticmethod
+    def row(pooled: Ratios) -> np.ndarray:
+        """Return a frame's means as `extend` takes them."""
+        variances = pooled.fit_variance + pooled.unit_variance, pooled.excess_variance
+        return np.array([1, pooled.gain, pooled.excess, 0, *variances])
 
-    def extend(self, frames: Sequence[Ratios]) -> None:
-        """Do as `add` for each frame in turn."""
-        rows = [
-            (1, p.gain, p.excess, 0, p.fit_variance + p.unit_variance, p.excess_variance)
-            for p in frames
-        ]
-        table = np.array(rows, float).reshape(-1, 6)
+    def extend(self, rows: Sequence[np.ndarray]) -> None:
+        table = np.array(rows).reshape(-1, 6)
         table = table[np.isfinite(table[:, :4]).all(axis=1)]
         table[:, 3] = self._products[0, 0] + np.arange(len(table))
         self._products += np.einsum("ni,nj->ij", table[:, :4], table[:, :4])
@@ -165,7 +172,7 @@ class Spread:
         return bool(is_wide or self.lag(SURE_DRIFT, scatter).any())
 
 
-def has_fallen(frames: Sequence[Ratios], before: Ratios, stretch: np.ndarray) -> bool:
+def has_fallen(frames: Sequence[Reading], before: Ratios, stretch: np.ndarray) -> bool:
     """Return whether a stretch's noise in the last few frames lies surely below what it was."""
     series = Series.noises(frames, 0.0)
     used = series.used[::-1] * (stretch & (before.symbols > 0))

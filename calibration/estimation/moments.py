@@ -1,6 +1,7 @@
 """The sums over symbols from which every sub-channel estimate follows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,22 +37,22 @@ class Moments:
             self.power + other.power,
         )
 
-    @property
+    @cached_property
     def lit(self) -> np.ndarray:
         return self.energy > 0
 
-    @property
+    @cached_property
     def gain(self) -> np.ndarray:
         """The sufficient statistic and least-squares gain S = sum conj(a) y / E; 0 where unlit."""
         return self.cross / np.where(self.lit, self.energy, 1)
 
-    @property
+    @cached_property
     def noise(self) -> np.ndarray:
         """The unbiased complex noise variance N0 = sum |y - S a|^2 / (count - 1)."""
         residual = self.power - (self.gain.conj() * self.cross).real
         return np.clip(residual, 0, None) / np.maximum(self.count - self.lit, 1)
 
-    @property
+    @cached_property
     def gain_variance(self) -> np.ndarray:
         """E|S - h|^2 = N0 / E; infinite where unlit."""
         return np.where(self.lit, self.noise / np.where(self.lit, self.energy, 1), np.inf)

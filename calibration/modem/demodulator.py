@@ -19,6 +19,8 @@ _FILTER_PREFIXES = 0.675
 # The FFT window opens this early, which leaves three quarters of the prefix to echoes.
 _ADVANCE_PREFIXES = 0.25
 _FRACTIONS = 128
+# The clock's error may slip the band's edge this far within a symbol, which adds 2e-6 V_A of noise.
+_SLACK_TURNS = 1.3e-3
 _MIN_NOISE_SYMBOLS = 64
 
 
@@ -134,6 +136,7 @@ class Demodulator:
             (turns / plan.fft_size, (advance - late) / plan.fft_size),
             # A longer window averages more noise away than the noise records' nominal one.
             gain=clock_ratio**0.5,
+            slack=_SLACK_TURNS * self.sample_rate_hz / (plan.subcarriers * plan.spacing_hz / 2),
         )
 
     def noise_spectrum(self, traces: Sequence[Trace]) -> NoiseSpectrum:

@@ -36,6 +36,7 @@ _TOGETHER = 4  # outputs that share each load of a tap
 _AHEAD = 24  # rows of a table that are fetched before their turn
 _STAGGER = 11  # points between buffers, which would otherwise share their lines of the cache
 _TILE_SAMPLES = 256  # transposed at a time, so that they stay in the first-level cache
+MOST_WHOLE_STEP = _TILE_SAMPLES // (2 * _TOGETHER)
 
 
 class Mixing(NamedTuple):
@@ -50,6 +51,8 @@ class Mixing(NamedTuple):
     starts: np.ndarray
     step: float
     points: int
+    whole_step: int  # by which the filter advances instead, if its taps are even; or else 0
+    distances: np.ndarray  # with a whole step: those of the taps from the middle one, less zeros
 
 
 class Work(NamedTuple):
@@ -135,11 +138,30 @@ def _place(job: Mixing, column: int) -> tuple[int, int]:
 
 
 @inner
+def _filter_even(job: Mixing, samples: np.ndarray, at: int, out: np.ndarray, to: int) -> None:
+    """Give `_TOGETHER` outputs. The taps at -n and n are conjugates, which halves the products."""
+    taps, gap, middle = job.taps, job.whole_step * LANES, job.taps.shape[1] // 4 - 1
+    for pair in range(0, _TOGETHER, 2):
+        own, x = at + pair * gap + middle * LANES, item(taps, 2 * middle)
+        ar, br = load(samples, own) * x, load(samples, own + gap) * x
+        ai = bi = splat(0)
+        for index in range(job.distances.size):
+            n = item(job.distances, index)
+            x, y = item(taps, 2 * (middle + n)), item(taps, 2 * (middle + n) + 1)
+            later, earlier = own + n * LANES, own - n * LANES
+            p, q = load(samples, later), load(samples, earlier)
+            ar, ai = ar + (p + q) * x, ai + (p - q) * y
+            p, q = load(samples, later + gap), load(samples, earlier + gap)
+            br, bi = br + (p + q) * x, bi + (p - q) * y
+        _set(out, to + pair * _POINT, ar, ai)
+        _set(out, to + (pair + 1) * _POINT, br, bi)
+
+
+@inner
 def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
     """Fill `out` with the band-pass filter's output for the rows from `row` on."""
     codes, samples, firsts = job.codes, work.tile, work.places
-    fractions, length = job.taps.shape[0] - 1, job.taps.shape[1] // 2
-    earliest, latest = codes.size, 0
+    length, earliest, latest = job.taps.shape[1] // 2, codes.size, 0
     for lane in range(LANES):
         firsts[lane] = job.starts[min(row + lane, job.starts.size - 1)] + 1 - length // 2
         earliest, latest = min(earliest, firsts[lane]), max(latest, firsts[lane])
@@ -147,17 +169,9 @@ def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
     room, begin, end = samples.size // LANES, 0, 0  # `samples` holds begin to end of each row
     column = 0
     while column < job.points:
-        base, tap = _place(job, column)
-        last, last_tap = _place(job, column + _TOGETHER - 1)
-        apart = (last - base) // (_TOGETHER - 1)
-        # A step that is all but whole gives neighbouring outputs the same taps.
-        is_shared = (
-            tap == last_tap
-            and abs(job.step - apart) < 1 / (2 * _TOGETHER * fractions)
-            and last - base <= _TILE_SAMPLES // 2
-            and column + _TOGETHER <= job.points
-        )
-        needed = (last if is_shared else base) + length
+        base, tap = (column * job.whole_step, 0) if job.whole_step else _place(job, column)
+        is_shared = job.whole_step > 0 and column + _TOGETHER <= job.points
+        needed = base + length + is_shared * (_TOGETHER - 1) * job.whole_step
         if needed + _GATHERED - begin > room:
             for kept in range(end - base):
                 store(samples, kept * LANES, load(samples, (base - begin + kept) * LANES))
@@ -175,20 +189,7 @@ def _filter(job: Mixing, row: int, work: Work, out: np.ndarray) -> None:
 
         at, taps, to = (base - begin) * LANES, job.taps, column * _POINT
         if is_shared:
-            gap = apart * LANES
-            for lane in range(0, LANES, WIDTH):
-                ar = ai = br = bi = cr = ci = dr = di = load_part(samples, at) * 0
-                for n in range(length):
-                    x, y = item(taps, tap + 2 * n), item(taps, tap + 2 * n + 1)
-                    own = at + lane + n * LANES
-                    a, b = load_part(samples, own), load_part(samples, own + gap)
-                    c, d = load_part(samples, own + 2 * gap), load_part(samples, own + 3 * gap)
-                    ar, ai, br, bi = ar + a * x, ai + a * y, br + b * x, bi + b * y
-                    cr, ci, dr, di = cr + c * x, ci + c * y, dr + d * x, di + d * y
-                _set(out, to + lane, ar, ai)
-                _set(out, to + lane + _POINT, br, bi)
-                _set(out, to + lane + 2 * _POINT, cr, ci)
-                _set(out, to + lane + 3 * _POINT, dr, di)
+            _filter_even(job, samples, at, out, to)
             column += _TOGETHER
             continue
         # Four sums at once hide the latency of each.
@@ -210,7 +211,8 @@ def _lateness(job: Mixing, late: np.ndarray) -> None:
     """The table of taps rounds the time; at the carrier's frequency that would matter."""
     fractions = job.taps.shape[0] - 1
     for column in range(job.points):
-        fraction = column * job.step - int(column * job.step)
+        base = column * job.whole_step if job.whole_step else int(column * job.step)
+        fraction = column * job.step - base
         turns = job.carrier_turns * (fraction - int(fraction * fractions + 0.5) / fractions)
         late[2 * column], late[2 * column + 1] = (
             np.cos(2 * np.pi * turns),

@@ -10,6 +10,7 @@ from calibration.modem import kernels
 from calibration.modem.trace import Trace
 
 _ROW_POINTS = 256
+_NEGLIGIBLE = 1e-9  # of the middle tap
 _SUMMED_ROWS = 256 * LANES  # in single precision
 
 
@@ -37,6 +38,14 @@ def tap_times(taps: int, fractions: int) -> np.ndarray:
     )
 
 
+def _even_distances(taps: np.ndarray) -> np.ndarray:
+    """Return how far from the middle the taps are not zero; nothing unless they are even."""
+    middle = taps.size // 2 - 1
+    least, later = _NEGLIGIBLE * abs(taps[middle]), taps[middle + 1 :]
+    is_even = max(abs(later[-1]), np.abs(later[:-1] - taps[:middle][::-1]).max(initial=0)) <= least
+    return np.flatnonzero(is_even * (np.abs(later) > least)) + 1
+
+
 def _job(
     trace: Trace,
     lowpass: np.ndarray,
@@ -46,10 +55,16 @@ def _job(
     step: float,
     count: int,
     gain: float = 1.0,
+    slack: float = 0.0,
 ) -> kernels.Mixing:
     if lowpass.shape[1] % 2 or track.phase.size < 2 or not (step > 0 and track.hop > 0):
         raise ValueError("Mixing needs an even number of taps, two phases and steps forward.")
     carrier = 2 * np.pi * centre_hz / trace.sample_rate_hz
+    whole, distances = round(step), _even_distances(lowpass[0])
+    if abs(step - whole) * count <= slack and whole <= kernels.MOST_WHOLE_STEP and distances.size:
+        lowpass = lowpass[:: len(lowpass) - 1].copy()
+    else:
+        whole = 0
     return kernels.Mixing(
         trace.samples,
         float(trace.mean_code),
@@ -62,6 +77,8 @@ def _job(
         np.ascontiguousarray(starts, np.int64),
         float(step),
         int(count),
+        whole,
+        distances,
     )
 
 
@@ -107,13 +124,15 @@ def subcarriers(
     bins: range,
     turns: tuple[np.ndarray, np.ndarray],
     gain: float,
+    slack: float = 0.0,
 ) -> np.ndarray:
     """Return gain / size * FFT(y)[bins[k]] exp(2 pi j (a + b k)), shape (len(starts), len(bins)).
 
     Each row of y is `mix_down` at t = start + step i for i below `size`. The starts are whole
-    samples, and `turns` holds a and b for each row.
+    samples, and `turns` holds a and b for each row. Whole samples are faster, and stand in for t if
+    none is more than `slack` from it; the carrier's phase is still that at t.
     """
-    job = _job(trace, lowpass, centre_hz, track, starts, step, size, gain / size)
+    job = _job(trace, lowpass, centre_hz, track, starts, step, size, gain / size, slack)
     padded = np.zeros((2, len(starts) + LANES), np.float32)
     padded[:, : len(starts)] = turns - np.rint(turns)
     out = np.empty((len(starts), len(bins)), np.complex64)

@@ -33,6 +33,8 @@ _SPUR_MARGIN_HZ = 1e8
 _VARIANCE_SAMPLES = 2**17
 # Beyond this many turns in a point, a swing weakens the tone.
 _MAX_TURNS = 0.05
+_LONG_HOPS, _LONG_POINTS = 5, 512
+_LEAST_MEMORY = 2.5  # points, of the smoother; with fewer it would follow the phase less well
 _NEARBY_TRIES = 3
 _BESIDE_SYMBOLS = 1
 _PROBE_HZ = 3e4  # how well a probe knows the beat
@@ -271,21 +273,36 @@ class Receiver:
         rate_hz, snr_per_s = traces[0].sample_rate_hz, probe.snr_per_s * len(traces)
         hop = min(tone_hop(self.plan, probe.snr_per_s, rate_hz), len(span) // (MIN_POINTS + 2))
         short_hop = tone_hop(self.plan, math.inf, rate_hz)
-        points = span.start + hop, hop, len(span) // hop - 1
+
+        def points(hop: int) -> tuple[int, int, int]:
+            return span.start + hop, hop, len(span) // hop - 1
+
+        def averaged(frequency_hz: float, hop: int) -> list[Tone]:
+            return [extract_tone(trace, frequency_hz, *points(hop)) for trace in traces]
 
         def follow(tones: list[Tone]) -> tuple[list[Tone], LaserPhase]:
             return tones, track_phase(joined(tones), snr_per_s, self._linewidth_hz)
 
-        tones = [extract_tone(trace, probe.frequency_hz, *points) for trace in traces]
+        # Narrow lasers need fewer points. Whether these are narrow, only their phase can tell.
+        if hop < (long_hop := _LONG_HOPS * short_hop) < len(span) / _LONG_POINTS:
+            with contextlib.suppress(Rejected):
+                tones, laser = follow(averaged(probe.frequency_hz, long_hop))
+                hop_s = long_hop / rate_hz
+                memory_s = (4 * np.pi * laser.linewidth_hz * snr_per_s) ** -0.5
+                if memory_s > _LEAST_MEMORY * hop_s and laser.dither_hz * hop_s < _MAX_TURNS / 4:
+                    return tones, laser
+        tones = averaged(probe.frequency_hz, hop)
         if hop >= 2 * short_hop:
             with contextlib.suppress(Rejected):
                 if (plain := follow(tones))[1].dither_hz * hop / rate_hz < _MAX_TURNS:
                     return plain
-            return follow(guided_tones(traces, probe.frequency_hz, short_hop, *points) or tones)
+            return follow(
+                guided_tones(traces, probe.frequency_hz, short_hop, *points(hop)) or tones
+            )
         tones, laser = follow(tones)
         # The probe saw one end of the swing, perhaps, and the other then lies twice as far.
         if laser.dither_hz * hop / rate_hz > _MAX_TURNS / 4:
-            return follow([extract_tone(trace, laser.frequency_hz, *points) for trace in traces])
+            return follow(averaged(laser.frequency_hz, hop))
         return tones, laser
 
     def locate(self, trace: Trace, preamble: np.ndarray) -> float | None:

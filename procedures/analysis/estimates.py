@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calibration.estimation.changes import Reading, Spread
 from calibration.estimation.channel import FrameSums, Level, Ratios
 from calibration.estimation.moments import Moments
 from calibration.modem.demodulator import NoiseReader, NoiseSpectrum
@@ -53,12 +54,13 @@ class Estimates:
         self._pilots.add(known, known.lit, record.time_s, read, floor)
         taken = frame.body, variance, record.time_s, read, floor
         self._data.add_data(*taken)
-        alone = _alone(frame.body, variance > 0, levels), _alone(known, known.lit, levels)
-        by_user = tuple(alone[0].pooled(band) for band in self._bands)
-        latest = DataFrame(*taken, *alone, by_user, record.lane, self._played_before)
+        alone = _alone(frame.body, variance > 0, levels)
+        readings = Reading.of(alone, record.lane, 2), Reading.of(_alone(known, known.lit, levels))
+        by_user = tuple(Spread.row(alone.pooled(band)) for band in self._bands)
+        latest = DataFrame(*taken, *readings, by_user, record.lane, self._played_before)
         self.window.add(latest, self._corrections.likely_scatter)
         self._played_before, self.in_pilot_phase = self._counts.played, False
-        self.latest = self._corrections.corrected(alone[0])
+        self.latest = self._corrections.corrected(alone)
         return self.latest
 
     def data_levels(self) -> tuple[Level, Level]:

@@ -1,14 +1,13 @@
 """The latest frames of a link, since it last changed."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.estimation.changes import SURE_DRIFT, Series, Spread, has_fallen
+from calibration.estimation.changes import SURE_DRIFT, Reading, Series, Spread, has_fallen
 from calibration.estimation.channel import Ratios
 from calibration.estimation.moments import Moments
 from calibration.modem.demodulator import NoiseReader, NoiseSpectrum
@@ -29,18 +28,11 @@ class DataFrame:
     time_s: float
     read: NoiseReader
     dark: NoiseSpectrum
-    alone: Ratios
-    pilots_alone: Ratios
-    by_user: tuple[Ratios, ...]  # the means of `alone`
+    alone: Reading  # with columns for two lanes
+    pilots_alone: Reading
+    by_user: tuple[np.ndarray, ...]  # the means of `alone`, as rows of a `Spread`
     lane: int
     played_before: int  # frames of any kind up to the data frame before this one
-
-    @functools.cached_property
-    def by_lane(self) -> Ratios:
-        """The frame's estimates with columns for each lane, so that x is compared with x alone."""
-        both = Ratios(*(np.concatenate([values, values]) for values in vars(self.alone).values()))
-        is_own = np.repeat(np.arange(2) == self.lane, self.variance.size)
-        return replace(both, symbols=both.symbols * is_own)
 
 
 @dataclass(frozen=True)
@@ -55,9 +47,9 @@ class Window:
         self._length, self._bands = length, bands
         self._lane_bands = [np.tile(band, 2) for band in bands]
         self._items: list[DataFrame | _Shot] = []
-        self.reference: list[Ratios] = []  # the first frames, against which the loss is held
+        self.reference: list[Reading] = []  # the first frames, against which the loss is held
         self._is_reference_open = True
-        self._since_pilots: list[Ratios] = []
+        self._since_pilots: list[Reading] = []
         self._lost, self._scatter = 0, 0.0
         self._spreads = self._new_spreads()
         self._has_stepped = False
@@ -93,15 +85,11 @@ class Window:
         spreads, frames = self._new_spreads(), self.frames
         for lane, own in enumerate(spreads):
             by_user = zip(*(frame.by_user for frame in frames if frame.lane == lane), strict=True)
-            for spread, pooled in zip(own, by_user, strict=False):
-                spread.extend(pooled)
+            for spread, rows in zip(own, by_user, strict=False):
+                spread.extend(rows)
         return np.max(
             [[each.lag(sure, self._scatter) for each in lane] for lane in spreads], axis=0
         )
-
-    def _spread(self, frame: DataFrame, spreads: list[list[Spread]]) -> None:
-        for spread, pooled in zip(spreads[frame.lane], frame.by_user, strict=True):
-            spread.add(pooled)
 
     def add_shot(self, spectrum: NoiseSpectrum, time_s: float) -> None:
         # Without frames, as while the lock is lost, only the latest records can be of use.
@@ -127,9 +115,10 @@ class Window:
         """`scatter` is the relative error of one frame's unit, beyond its counting error."""
         earlier, self._lost, self._scatter = self.frames, 0, scatter
         self._items.append(frame)
-        self._spread(frame, self._spreads)
+        for spread, row in zip(self._spreads[frame.lane], frame.by_user, strict=True):
+            spread.extend([row])
         self._since_pilots = [*self._since_pilots[1 - _PILOT_FRAMES :], frame.pilots_alone]
-        each = [f.by_lane for f in (*earlier, frame)]
+        each = [f.alone for f in (*earlier, frame)]
         of_gain = Series.gains(each, scatter).changed_at(self._lane_bands)
         of_noise = Series.noises(each, scatter).changed_at(self._lane_bands, may_be_narrow=True)
         drifts = self.lag(SURE_DRIFT).max(axis=0) > 0
@@ -155,7 +144,7 @@ class Window:
             self._items[first:first] = shots[-1:]
         self._items, self.is_whole = self._items[first:], False
 
-    def _compare_loss(self, now: list[Ratios], scatter: float) -> None:
+    def _compare_loss(self, now: list[Reading], scatter: float) -> None:
         self._is_reference_open &= not self._has_stepped and len(self.reference) < _REFERENCE_FRAMES
         if self._is_reference_open:
             self.reference.append(now[-1])

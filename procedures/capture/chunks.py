@@ -41,18 +41,28 @@ def _sums(words: np.ndarray) -> tuple[int, int]:
     return first, second % _MODULUS
 
 
-def read_chunk(dataset: h5py.Dataset, number: int) -> tuple[np.ndarray, bool]:
-    """Return `dataset[number]`, which is one chunk, and whether it is all zeros.
+class Chunks:
+    """A dataset whose rows are its chunks. h5py is slow to tell a shape, so that is kept here."""
 
-    Raise `ValueError` if it fails its checksum.
-    """
-    shape = dataset.shape[1:]
-    stored = np.empty(math.prod(shape) * dataset.dtype.itemsize + 4, np.uint8)
-    skipped, found = dataset.id.read_direct_chunk((number, *(0,) * len(shape)), out=stored)
-    expected = checksum(stored[:-4])
-    if skipped or len(found) != stored.size or expected.tobytes() != stored[-4:].tobytes():
-        raise ValueError("checksum")
-    return stored[:-4].view(dataset.dtype).reshape(shape)[()], not expected.any()
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self._id, self._shape, self._dtype = dataset.id, dataset.shape[1:], dataset.dtype
+        self.row_bytes = math.prod(self._shape) * self._dtype.itemsize
+
+    def read(self, number: int) -> tuple[np.ndarray, bool]:
+        """Return `dataset[number]`, and whether it is all zeros.
+
+        Raise `ValueError` if it fails its checksum.
+        """
+        stored = np.empty(self.row_bytes + 4, np.uint8)
+        skipped, found = self._id.read_direct_chunk((number, *(0,) * len(self._shape)), out=stored)
+        expected = checksum(stored[:-4]).tobytes()
+        if skipped or len(found) != stored.size or expected != stored[-4:].tobytes():
+            raise ValueError("checksum")
+        return stored[:-4].view(self._dtype).reshape(self._shape)[()], not any(expected)
+
+
+def read_chunk(dataset: h5py.Dataset, number: int) -> tuple[np.ndarray, bool]:
+    return Chunks(dataset).read(number)
 
 
 def checksum(data: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from calibration.modem.trace import Trace
 from procedures.bench.layout import MAX_FRAME_SAMPLES, checked_plan
 from procedures.bench.loading import stored_bench
 from procedures.capture import hdf5, layout
-from procedures.capture.chunks import read_chunk
+from procedures.capture.chunks import Chunks
 from procedures.errors import InputError
 from procedures.formats.files import input_size
 from procedures.records import Kind, Reception, Record, Sent, Setup
@@ -119,8 +119,8 @@ class Capture:
         self.status = status if status in layout.STATUSES else "running"
         self._index = self._growing("records", (), layout.INDEXES[self.format_version])
         self._log = self._growing("log", (), "u1", layout.LOG_CHUNK_BYTES)
-        self._arrays = {
-            name: self._growing(name, array.shape, array.dtype)
+        self._arrays = {"records": Chunks(self._index)} | {
+            name: Chunks(self._growing(name, array.shape, array.dtype))
             for name, array in layout.arrays(self.setup, self.format_version).items()
             if name != layout.LIMITS or name in self._file
         }
@@ -237,11 +237,10 @@ class Capture:
         return next(found, {})
 
     def _entry(self, name: str, number: int, may_be_zero: bool = False) -> np.ndarray:
-        stored = self._index if name == "records" else self._arrays[name]
-        if math.prod(stored.chunks) * stored.dtype.itemsize > self._bytes:
+        if (stored := self._arrays[name]).row_bytes > self._bytes:
             raise DamagedRecord(f"{layout.DAMAGED}/{name} is missing")
         try:
-            entry, is_zero = read_chunk(stored, number)
+            entry, is_zero = stored.read(number)
         except hdf5.FAULTS as error:
             raise DamagedRecord(f"{layout.DAMAGED}/{name} fails its checksum") from error
         # Zeros pass Fletcher's checksum, and are what a hole or a lost end reads as.

@@ -90,6 +90,35 @@ def test_demodulation_and_noise_spectra_follow_numpys_fft(size, rows, step):
     np.testing.assert_allclose(found, power.mean(axis=0), atol=1e-3 * power.mean())
 
 
+@pytest.mark.parametrize("step", [4.9996, 3.0003])
+def test_within_its_slack_a_step_is_whole_and_the_carrier_keeps_its_phase(step):
+    trace, track, size, starts = noise(5), wandering(), 70, np.array([-9, 700, 2700])
+    turns, whole = (np.zeros(3), np.zeros(3)), round(step) * np.arange(size)
+    exact = starts[:, None] + step * np.arange(size)
+    nodes = track.origin + track.hop * np.arange(track.phase.size)
+    moved = np.interp(starts[:, None] + whole, nodes, track.phase) - np.interp(
+        exact, nodes, track.phase
+    )
+    carrier = 0.4 * np.pi * (step * np.arange(size) - whole)
+    slipped = plain_mix(trace, track, starts[:, None] + whole) * np.exp(1j * (moved + carrier))
+    for slack, mixed in ((0.03, slipped), (0.02, plain_mix(trace, track, exact))):
+        found = subcarriers(
+            trace, LOWPASS, CENTRE_HZ, track, starts, step, size, range(size), turns, 1, slack
+        )
+        np.testing.assert_allclose(found, np.fft.fft(mixed) / size, atol=3e-4)
+
+
+def test_a_filter_that_is_not_even_is_not_taken_for_it():
+    trace, track, delayed = noise(2), wandering(), window(tap_times(32, 512) - 1)
+    found = mix_down(trace, delayed, CENTRE_HZ, track, 100, 4, 50)
+    times = 100 + 4 * np.arange(50)
+    lag = np.arange(3000) - times[:, None]
+    volts = 0.01 * (trace.codes - trace.codes.mean())
+    filtered = (2 * window(lag - 1) * np.exp(-0.4j * np.pi * lag)) @ volts
+    phase = np.interp(times, track.origin + track.hop * np.arange(900), track.phase)
+    np.testing.assert_allclose(found, filtered * np.exp(-1j * phase), atol=3e-4)
+
+
 @pytest.mark.parametrize("size", [128, 640, 1536])
 def test_line_powers_follow_numpys_fft(size):
     trace, taper, bins = noise(size), np.hanning(size).astype(np.float32), np.arange(-9, size // 2)
