@@ -92,6 +92,11 @@ def honesty(folder, runs=200):
             "simulation.excess_noise": rng.uniform(0, 0.02),
             "simulation.lo_scatter": 0.004 * (seed % 4 == 1),
         }
+        if seed % 4 == 2:
+            settings |= {
+                "simulation.saturation_shot_rms": rng.uniform(40, 100),
+                "simulation.lo_drift_per_s": rng.uniform(-0.005, 0.005),
+            }
         result = run(load_bench(None, settings), path, seed)
         if seed % 4 == 3:  # the same again, with the last frames intercepted
             with open_capture(path) as capture:

@@ -79,6 +79,12 @@ def efficiency(snr: float) -> float:
     return _rate(float(_information(snr)), _REACHED) / (math.log2(1 + snr) / 2)
 
 
+def greatest_efficiency(snr: float) -> float:
+    """Return the beta of a perfect code: one bit's information, over log2(1 + snr) / 2."""
+    snr = max(snr, 1e-6)
+    return min(float(_information(snr)) / (math.log2(1 + snr) / 2), 1.0)
+
+
 def first_rate(snr: np.ndarray, values: np.ndarray) -> float:
     """Return the rate of the first try, for a word with values[i] bits at snr[i] per real value."""
     snr, values = np.asarray(snr, float), np.asarray(values, float)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.distillation.code import efficiency
+from calibration.distillation.code import efficiency, greatest_efficiency
 from calibration.distillation.length import (
     Doubts,
     Reference,
@@ -103,8 +103,12 @@ def one_channel(
     variance_error: float,
     efficiency_error: float,
     epsilon: float,
-) -> float:
-    """Return l for a heterodyne block with as many shot-noise values, at the protocol's beta."""
+    beta: float | None,
+) -> tuple[float, float]:
+    """Return l for a heterodyne block with as many shot-noise values, and the beta behind it.
+
+    That is `beta` as far as any code could reach it, or without it that of labapp's own code.
+    """
     one = np.ones(1)
     gain = one * max(math.sqrt(protocol.efficiency * transmittance / 2), _LEAST_GAIN)
     noises = gain**2 * excess_noise, one * np.asarray(protocol.electronic_noise)
@@ -112,7 +116,7 @@ def one_channel(
         one * symbols, one * variance, gain, *noises, one, protocol.efficiency, protocol.leak
     )
     doubts = Doubts(variance_error, efficiency_error * protocol.trusted)
-    forecast = Forecast(
-        link if protocol.trusted else link.untrusted(), doubts, epsilon, protocol.beta
-    )
-    return float(forecast.key_bits())
+    snr = float(2 ** link.information(link.added_noise)[0] - 1)
+    beta = efficiency(snr) if beta is None else min(beta, greatest_efficiency(snr))
+    forecast = Forecast(link if protocol.trusted else link.untrusted(), doubts, epsilon, beta)
+    return float(forecast.key_bits()), beta

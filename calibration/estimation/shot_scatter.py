@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,15 @@ class ShotScatter:
         self.records = 0
         self._weights = self._mean = 0.0
         self._misfit = self._precision = 0.0
+
+    @classmethod
+    def joined(cls, parts: Sequence["ShotScatter"]) -> "ShotScatter":
+        """Return the scatter of several series with times, as if they were one. Add no more to it."""
+        whole = cls(has_times=True)
+        whole.records = 2 + sum(max(part._terms, 0) for part in parts)
+        whole._misfit = sum(part._misfit for part in parts)
+        whole._precision = sum(part._precision for part in parts)
+        return whole
 
     def add(self, unit: float, variance: float, time_s: float) -> None:
         """`variance` is that of `unit` from counting alone."""

@@ -51,7 +51,7 @@ def distil(
         console.print_json(result)
     else:
         console.print_table(_rows(result), "  ")
-        for warning in result.warnings if result.key_bits else ():
+        for warning in result.warnings:
             console.say(f"Warning: {warning}")
     if not result.key_bits:
         raise typer.Exit(1)

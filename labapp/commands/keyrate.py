@@ -11,6 +11,7 @@ from labapp.commands.options import Json
 from procedures.errors import InputError
 
 _CURVE_STEPS = 20
+_USUAL_BETA = 0.95
 _COLUMNS = {
     "mutual_information": "Mutual information",
     "holevo_bound": "Holevo bound",
@@ -33,7 +34,13 @@ def keyrate(
     ] = None,
     efficiency: Annotated[float, typer.Option(help="Of the detector.")] = 1.0,
     electronic_noise: Annotated[float, typer.Option(help="In shot-noise units.")] = 0.0,
-    beta: Annotated[float, typer.Option(help="The efficiency of reconciliation.")] = 0.95,
+    beta: Annotated[
+        float | None,
+        typer.Option(
+            help=f"The efficiency of reconciliation. Without it the rates take {_USUAL_BETA}, and "
+            "the composable key takes what `labapp distil` reaches."
+        ),
+    ] = None,
     detection: Annotated[
         Detection, typer.Option(case_sensitive=False, help="How Bob measures.")
     ] = Detection.HETERODYNE,
@@ -80,8 +87,9 @@ def keyrate(
         if value is not None and not low <= value <= high:
             raise InputError(f"{flag} is {value:g}; it must lie between {low:g} and {high:g}.")
     homodyne = detection is Detection.HOMODYNE
+    of_rates = _USUAL_BETA if beta is None else beta
     protocol = deferred.Protocol(
-        homodyne, efficiency, electronic_noise, beta, trusted=not untrusted, leak=leak
+        homodyne, efficiency, electronic_noise, of_rates, trusted=not untrusted, leak=leak
     )
 
     def rates(passed: float) -> dict[str, float]:
@@ -102,8 +110,12 @@ def keyrate(
             )
         if block_length is not None and not homodyne:
             stated = va_error, efficiency_stderr / efficiency, failure_probability
-            bits = deferred.one_channel(protocol, *channel, block_length, *stated)
-            found |= {"composable_rate": bits / block_length, "key_bits": max(math.floor(bits), 0)}
+            bits, reached = deferred.one_channel(protocol, *channel, block_length, *stated, beta)
+            found |= {
+                "composable_rate": bits / block_length,
+                "composable_beta": reached,
+                "key_bits": max(math.floor(bits), 0),
+            }
         return found
 
     one_channel = {} if transmittance is None else rates(transmittance)
@@ -123,7 +135,8 @@ def _print(one_channel: dict[str, float], curve: list[dict[str, float]]) -> None
         shown = (name for name in _COLUMNS if name in one_channel)
         rows = [(_COLUMNS[name], f"{one_channel[name]:.6g} bit/symbol") for name in shown]
         if "key_bits" in one_channel:
-            rows.append(("Composable key", f"{one_channel['key_bits']:,} bits"))
+            key = "{key_bits:,} bits, with beta = {composable_beta:.3f}".format(**one_channel)
+            rows.append(("Composable key", key))
         console.print_table(rows)
         if one_channel["rate"] <= 0:
             console.say("There is no key.")

@@ -7,23 +7,28 @@ import numpy as np
 from calibration.distillation.forecast import Forecast, likely_noise
 from calibration.distillation.length import Doubts, Reference
 from calibration.estimation.channel import Ratios
+from calibration.estimation.shot_scatter import ShotScatter
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.assumptions import why_no_finite_key
-from procedures.analysis.corrections import UNLIKELY
+from procedures.analysis.corrections import SURE, UNLIKELY
 from procedures.analysis.key import leaked_copies
 from procedures.analysis.span import Span
 
 # The efficiency has an interval of its own, and the length's bound holds however the link changes.
 _APART = "detector_efficiency", "link_change"
+BELOW_VACUUM = (
+    "the data hold less noise than the vacuum does, so the shot-noise unit is wrong; check that "
+    "the LO's power is the same with the shutter open and closed"
+)
 
 
-def why_no_key(analysis: Analysis, span: Span) -> str | None:
+def why_no_key(analysis: Analysis, span: Span, user: int) -> str | None:
     """Return why no number of such frames could be distilled."""
     if analysis.setup.codebooks:
         return 'the frames carry codewords, and a key needs detection.mode = "single"'
     if reason := why_no_finite_key(analysis):
         return reason
-    if not span.data.symbols.any():
+    if not (used := analysis.users[user].band & (span.data.symbols > 0)).any():
         return "there is no usable data frame"
     if span.lacks_dark:
         return "there is no dark record, so the shot-noise unit is not known"
@@ -31,22 +36,12 @@ def why_no_key(analysis: Analysis, span: Span) -> str | None:
         return (
             "the transmittance lies above 1, so the calibration of V_A or of the detector is wrong"
         )
-    return _unstated(analysis) if analysis.setup.origin == "import" else None
-
-
-def _unstated(analysis: Analysis) -> str | None:
-    """An import cannot measure these errors, and a key must not take them for 0."""
-    bench, cure = analysis.setup.bench, "state its relative error with --set"
-    if not (analysis.corrections.response or bench.power_meter.relative_error):
-        return (
-            "V_A was not measured for this import; import it with --power, or "
-            f"{cure} power_meter.relative_error=..."
-        )
-    if not bench.detector.shot_noise_error:
-        return (
-            "an import cannot show how far the LO's power moved between its records; "
-            f"{cure} detector.shot_noise_error=..."
-        )
+    if analysis.setup.origin == "import" and not analysis.corrections.response:
+        return "V_A was not measured on each subcarrier; import the traces again with --power"
+    # In a pool, such a capture would cancel the real noise of the others.
+    noise, stderr = mean_noise(span, span.data, quiet_ones(span, used), user)
+    if noise < -SURE * stderr:
+        return f"the excess noise is {noise:.2g} SNU: {BELOW_VACUUM}"
     return None
 
 
@@ -57,13 +52,18 @@ def _dark_error(analysis: Analysis, span: Span, user: int) -> float:
 
 
 def noise_errors(
-    analysis: Analysis, span: Span, user: int, frames: np.ndarray | None = None
+    analysis: Analysis,
+    span: Span,
+    user: int,
+    frames: np.ndarray | None = None,
+    scatter: ShotScatter | None = None,
 ) -> tuple[float, np.ndarray]:
     """Return the noise's error that lasts, and the one that averages out; now, or after `frames`.
 
-    A few records can hide a scatter of the LO, so it counts with its upper limit.
+    A few records can hide a scatter of the LO, so it counts with its upper limit. `scatter` is
+    that of several captures together, if this is one of them.
     """
-    is_run, scatter = analysis.setup.origin != "import", analysis.corrections.scatter
+    is_run, scatter = analysis.setup.origin != "import", scatter or analysis.corrections.scatter
     apart = (*_APART, "shot_noise_scatter") if is_run else _APART
     own = [doubt for doubt in span.doubts(user) if doubt.name not in apart]
     # The dark records' error cancels in the noise, as long as the detector is trusted.
@@ -81,13 +81,20 @@ def noise_errors(
     return lasting, np.minimum(np.sqrt(of_one / frames), 1.0)
 
 
+def gain_errors(analysis: Analysis, span: Span, user: int) -> tuple[float, float]:
+    """Return the relative error of t^2 that lasts, and the one that averages out."""
+    own = [doubt for doubt in span.doubts(user) if doubt.name not in _APART]
+    lasting = sum(doubt.lasting * doubt.gain**2 for doubt in own)
+    falling = sum((1 - doubt.lasting) * doubt.gain**2 for doubt in own)
+    return math.hypot(_dark_error(analysis, span, user), lasting**0.5), falling**0.5
+
+
 def doubts_of(analysis: Analysis, span: Span, user: int) -> Doubts:
     detector, security = analysis.setup.bench.detector, analysis.setup.bench.security
-    gains = (doubt.gain for doubt in span.doubts(user) if doubt.name not in _APART)
     return Doubts(
         variance=span.variance_error,
         efficiency=security.trusted_detector * detector.efficiency_stderr / detector.efficiency,
-        gain=math.hypot(_dark_error(analysis, span, user), *gains),
+        gain=math.hypot(*gain_errors(analysis, span, user)),
         noise=float(np.hypot(*noise_errors(analysis, span, user))),
     )
 
@@ -144,7 +151,7 @@ def frames_for_key(
     """
     data, bench = span.data, analysis.setup.bench
     used = quiet_ones(span, analysis.users[user].band) & (data.gain > 0)
-    if why_no_key(analysis, span) or not used.any():
+    if why_no_key(analysis, span, user) or not used.any():
         return None
     noise, stderr = mean_noise(span, data, used, user)
     if math.isnan(noise):  # no light to speak of

@@ -222,4 +222,5 @@ def _describe(problem: ErrorDetails) -> str:
     if problem["type"] == "missing":
         return f"{key} is missing; add it."
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    reason = re.sub(r"0\.0{6}\d+", lambda digits: f"{float(digits[0]):g}", reason)
     return f"{key} = {str(problem['input'])[:60]}: {reason}."

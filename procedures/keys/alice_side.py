@@ -12,6 +12,7 @@ import numpy as np
 from calibration.distillation import length, rotation
 from calibration.distillation.code import Code
 from calibration.distillation.decoder import Decoder
+from procedures.analysis.key_forecast import BELOW_VACUUM
 from procedures.keys import rotations
 from procedures.keys.bit_store import BitStore, seed_bytes
 from procedures.keys.estimate import ESTIMATE_BITS, Estimate
@@ -181,10 +182,7 @@ class AliceSide:
         residuals = length.Residuals(power, cross / reference.variance)
         excess = length.excess_in_errors(reference, residuals, plan.doubts.noise)
         if not excess > -length.deviations(plan.epsilon):
-            raise NoKey(
-                "the data hold less noise than the vacuum does, so the shot-noise unit is wrong; "
-                "check that the LO's power is the same with the shutter open and closed"
-            )
+            raise NoKey(BELOW_VACUUM)
         worst = length.worst_corner(reference, residuals, plan.doubts, plan.epsilon)
         self._estimate = Estimate.of(plan, *worst, self._transcript.leak_bits + ESTIMATE_BITS)
         self._expected = {"hash_seed"} if self._estimate.hashed_bits else set()

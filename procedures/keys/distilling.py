@@ -1,18 +1,19 @@
 """From captures to key files."""
 
 import contextlib
+import operator
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from calibration.distillation.length import total_epsilon
 from procedures.analysis.assumptions import assumptions
 from procedures.analysis.summary import summarise
-from procedures.bench.loading import Overrides, parse_settings
+from procedures.bench.loading import Overrides, all_keys, parse_settings
 from procedures.capture.reader import Capture, open_capture
-from procedures.errors import InputError
+from procedures.errors import InputError, RunError
 from procedures.formats.files import check_new, create
 from procedures.formats.json_values import json_bytes
 from procedures.keys import ledger
@@ -29,12 +30,13 @@ from procedures.keys.planning import Planning
 from procedures.keys.requests import Caller
 from procedures.keys.result import Distilled, length_terms
 from procedures.keys.two_stations import remote_alice
-from procedures.offline.reprocessing import Replay, check_changeable
+from procedures.offline.reprocessing import Replay
 from procedures.threads import cores
 
 _NAMES = "alice.key", "bob.key", "transcript.bin", "result.json"
 _SETTINGS = (
     "detector.efficiency",
+    "detector.efficiency_stderr",
     "detector.shot_noise_error",
     "detector.intensity_noise",
     "power_meter.relative_error",
@@ -42,6 +44,12 @@ _SETTINGS = (
     "security.image_suppression_db",
     "security.trusted_detector",
 )
+# No capture shows these, and a bench file that is silent about them gives 0.
+_STATED_ERRORS = {
+    "power_meter.relative_error": "the meter and its tap",
+    "detector.efficiency_stderr": "the detector's efficiency",
+    "detector.shot_noise_error": "the LO's power between the shutter's two positions",
+}
 _OWN_SETTINGS = ("power_meter.tap_db",)  # another station would not know of it
 _READING = 0.1  # its share of the time
 _BYTES_PER_VALUE = 3.2  # of the transcript, the bits and the seeds
@@ -56,6 +64,33 @@ def _why_not_secret(captures: Sequence[Capture]) -> str | None:
         return "the bench is simulated"
     is_known = all(setup.is_secret for setup in setups)
     return None if is_known else "the capture does not say whether a seed gave Alice's symbols"
+
+
+def _check_settings(changed: Iterable[str], allowed: tuple[str, ...]) -> None:
+    for key in changed:
+        if key in all_keys() and key not in allowed:
+            raise InputError(
+                f"{key} plays no part in a key, or was fixed when the data were taken. These can "
+                f"change: {', '.join(allowed)}."
+            )
+
+
+def _taken_as_exact(replay: Replay) -> set[str]:
+    if (setup := replay.analysis.setup).origin == "simulated":
+        return set()
+    return {key for key in _STATED_ERRORS if not operator.attrgetter(key)(setup.bench)}
+
+
+def _stated_errors(replays: Sequence[Replay], changed: Iterable[str]) -> list[str]:
+    """Return what is assumed of the errors that the user has set to 0; refuse unstated ones."""
+    exact = sorted(set().union(*map(_taken_as_exact, replays)))
+    if unstated := [key for key in exact if key not in changed]:
+        each = ", ".join(f"{key} for {_STATED_ERRORS[key]}" for key in unstated)
+        raise NoKey(
+            "a capture cannot show every error of its calibration, and taking one for 0 would "
+            f"make the key too long. State these standard errors with --set: {each}"
+        )
+    return [f"There is no error in {_STATED_ERRORS[key]}, as you stated." for key in exact]
 
 
 def _check_folder(folder: Path) -> None:
@@ -123,7 +158,7 @@ def _exchange(
                 count = bob.verify().hashed_bits
                 if count <= peer.reserved_bits:
                     result = replace(result, frames_needed=planning.frames_needed)
-                    raise NoKey(planning.why_too_little())
+                    raise NoKey(planning.why_too_little(are_spent=True))
                 bob.amplify(count)
                 file.flush()
                 result = replace(
@@ -187,7 +222,7 @@ def distil(
         raise InputError("Give at least one capture.")
     _check_folder(folder := Path(folder))
     changed = parse_settings(settings)
-    check_changeable(changed, _SETTINGS + _OWN_SETTINGS * (alice is None), "the data were taken")
+    _check_settings(changed, _SETTINGS + _OWN_SETTINGS * (alice is None))
     pairing = Pairing(secret) if alice is not None else None
     with contextlib.ExitStack() as held:
         opened = [held.enter_context(open_capture(path)) for path in paths]
@@ -197,6 +232,7 @@ def distil(
         result = Distilled(tuple(map(str, paths)), why is None, why)
         try:
             planning = Planning(list(_read(replays, user, progress)))
+            exact = _stated_errors(replays, changed)
         except NoKey as reason:
             return replace(result, reason=str(reason))
         ledger.check_unspent(planning.ledger_names)
@@ -204,7 +240,7 @@ def distil(
             result,
             frames=planning.frames,
             values=2 * int(planning.expected.link.symbols.sum()),
-            assumptions=(*assumptions(planning.captures[0].analysis), _RESEARCH),
+            assumptions=(*assumptions(planning.captures[0].analysis), *exact, _RESEARCH),
             warnings=tuple(
                 dict.fromkeys(w for r in replays for w in summarise(r.analysis).warnings)
             ),
@@ -225,7 +261,13 @@ def distil(
         def advance(share: float, stage: str) -> None:
             progress(_READING + (1 - _READING) * share, stage)
 
-        result = _exchange(planning, plan, peer, folder, result, advance)
+        try:
+            result = _exchange(planning, plan, peer, folder, result, advance)
+        except OSError as error:
+            raise RunError(
+                f"{folder} cannot be written ({error.strerror or error}), so there is no key, and "
+                "the frames are spent if a message was sent. Make room there before the next try."
+            ) from error
     result = replace(result, files=(*result.files, str(folder / "result.json")))
     with create(folder / "result.json") as file:
         file.write(json_bytes(result))

@@ -26,6 +26,7 @@ _MOVED, _SURE = 0.01, 4.5
 _MOST_SEGMENTS = 400
 _HOPE = 2.5  # standard errors by which the pilots may overstate the noise
 _LEAST_GAIN = 1e-4
+_JUMP = 0.05  # SNU rms, of the excess noise from frame to frame
 # The compression and the hidden lines are measured on the data, each with its error.
 _FIGURE_BITS = 4 * 64
 
@@ -66,7 +67,7 @@ class KeyFrames:
             self._take(number)
             progress(number / len(capture))
         self.span = span = analysis.estimates.whole()
-        if reason := key_forecast.why_no_key(analysis, span):
+        if reason := key_forecast.why_no_key(analysis, span, self.user):
             raise NoKey(reason)
         self._used = key_forecast.quiet_ones(span, analysis.users[self.user].band)
         self._seen = [each for each in self._seen if each.variance[self._used].any()]
@@ -152,13 +153,20 @@ class KeyFrames:
             )
 
     @property
+    def has_noisy_frames(self) -> bool:
+        """Whether the link's noise has changed, by more than a loss alone would make it."""
+        change = self.span.doubts(self.user)[-1].noise
+        gain = float(self.span.data.pooled(self._used).gain)
+        return self.span.has_changed and change > _JUMP * gain
+
+    @property
     def ledger_names(self) -> list[str]:
         return [each.name for each in self._seen]
 
     @property
     def leak_bits(self) -> int:
-        """Which frames were rejected and which sub-channels set aside depends on the data too."""
-        return self.analysis.counts.frames + self._used.size + _FIGURE_BITS
+        """Which captures, frames and sub-channels were set aside depends on the data too."""
+        return 1 + self.analysis.counts.frames + self._used.size + _FIGURE_BITS
 
     def stretches(self, is_hopeful: bool = False) -> list[Stretch]:
         """With `is_hopeful`, their noise is the least that the pilots allow."""

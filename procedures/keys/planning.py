@@ -9,7 +9,9 @@ import numpy as np
 
 from calibration.distillation.forecast import Forecast
 from calibration.distillation.length import Doubts, Reference
-from procedures.analysis.key_forecast import doubts_of, frames_for_key, noise_errors
+from calibration.estimation.shot_scatter import ShotScatter
+from procedures.analysis.corrections import SURE, UNLIKELY
+from procedures.analysis.key_forecast import doubts_of, frames_for_key, gain_errors, noise_errors
 from procedures.errors import InputError
 from procedures.keys.key_frames import KeyFrames, Stretch
 from procedures.keys.messages import NoKey
@@ -17,19 +19,25 @@ from procedures.keys.plan import Plan, Segment
 
 _COLUMNS = "variance", "gain", "added_noise", "electronic_noise", "shot_per_data"
 _LEAST_KEY_BITS = 2048
-_USUAL_VARIANCE = 4.0
+_USUAL_VARIANCE, _USUAL_NOISE = 4.0, 0.02
 _BEST_LUCK = -6.0  # standard errors
+
+
+def _joint(errors: Sequence[tuple[float, np.ndarray | float]], weights: np.ndarray) -> float:
+    """Return the error of a weighted mean, from each value's shared and own error."""
+    shared, own = np.array(errors).T * weights / weights.sum()
+    return float(np.hypot(shared.sum(), np.linalg.norm(own)))
 
 
 class Planning:
     def __init__(self, captures: Sequence[KeyFrames]) -> None:
         self.captures = captures
         self._check_one_link()
-        self._doubts = self._joint_doubts()
         self._epsilon = min(c.analysis.setup.bench.security.failure_probability for c in captures)
         self._stretches = self._all_stretches(is_hopeful=False)
-        self.expected = self._forecast(self._stretches)
-        self._hoped = self._forecast(self._all_stretches(is_hopeful=True))
+        self._doubts = self._joint_doubts()
+        self.expected = self._forecast(self._stretches, self._doubts)
+        self._hoped = self._forecast(self._all_stretches(is_hopeful=True), self._doubts)
         self.frames = sum(len(stretch.tags) for stretch in self._stretches)
         if len({tag for stretch in self._stretches for tag in stretch.tags}) < self.frames:
             raise NoKey(
@@ -64,22 +72,42 @@ class Planning:
         ]
 
     def _joint_doubts(self) -> Doubts:
-        """The captures may share every error, except those that average out over frames."""
+        """The captures may share every error, except those that average out over frames.
+
+        Each capture's error counts as far as it moves the Holevo bound.
+        """
         each = [(c.analysis, c.span, c.user) for c in self.captures]
         greatest = Doubts(*np.max([astuple(doubts_of(*own)) for own in each], axis=0).tolist())
-        lasting, falling = np.transpose([noise_errors(*own) for own in each])
-        symbols = np.array([c.symbols * c.span.frames for c in self.captures])
-        averaged = np.linalg.norm(falling * symbols / symbols.sum())
-        return replace(greatest, noise=float(np.hypot(lasting.max(), averaged)))
+        levers = []
+        for capture in self.captures:
+            link = self._forecast(capture.stretches(), Doubts()).reference()
+            by_noise, by_gain = np.abs(link.slopes())
+            levers.append((link.symbols @ by_noise, link.symbols @ (by_gain * link.gain)))
+        for_noise, for_gain = np.transpose(levers)
+        scatters = map(self._scatter, self.captures)
+        noises = [noise_errors(*own, scatter=s) for own, s in zip(each, scatters, strict=True)]
+        gains = [gain_errors(*own) for own in each]
+        return replace(greatest, noise=_joint(noises, for_noise), gain=_joint(gains, for_gain))
 
-    def _forecast(self, stretches: list[Stretch]) -> Forecast:
+    def _scatter(self, capture: KeyFrames) -> ShotScatter:
+        """Runs of one LO with records of one length bound its scatter together."""
+
+        def kind(each: KeyFrames) -> object:
+            setup, scatter = each.analysis.setup, each.analysis.corrections.scatter
+            is_alone = setup.origin == "import" or scatter.chance < UNLIKELY
+            return id(each) if is_alone else (setup.plan, setup.samples, setup.bench.lo_laser)
+
+        alike = [c.analysis.corrections.scatter for c in self.captures if kind(c) == kind(capture)]
+        return ShotScatter.joined(alike) if alike[1:] else alike[0]
+
+    def _forecast(self, stretches: list[Stretch], doubts: Doubts) -> Forecast:
         links = [stretch.link for stretch in stretches]
         columns = {
             name: np.concatenate([getattr(link, name) for link in links])
             for name in ("symbols", *_COLUMNS)
         }
         link = replace(links[0], leak=max(link.leak for link in links), **columns)
-        return Forecast(link, self._doubts, self._epsilon)
+        return Forecast(link, doubts, self._epsilon)
 
     @property
     def has_hope(self) -> bool:
@@ -97,20 +125,24 @@ class Planning:
         needed = each[int(np.argmax([capture.span.frames for capture in self.captures]))]
         return max(needed, math.ceil(1.25 * self.frames)) if needed and all(each) else None
 
-    def why_too_little(self) -> str:
+    def why_too_little(self, are_spent: bool = False) -> str:
+        worst = max(self.captures, key=lambda each: each.data_noise[0])
+        noise = "an excess noise of {:.3f} ± {:.3f} SNU".format(*worst.data_noise)
         if needed := self.frames_needed:
             count = f"{self.frames} data frame{'s are' if self.frames > 1 else ' is'}"
-            return f"{count} too few for this link; about {needed} would do"
+            which = "new ones" if are_spent else "in all"
+            reason = f"{count} too few for this link; about {needed} {which} would do"
+            if any(capture.has_noisy_frames for capture in self.captures):
+                cause = "some frames are much noisier than the others, which may be an attack"
+                return f"{cause}. With {noise} in the mean, {reason}"
+            is_noisy = worst.data_noise[0] > _USUAL_NOISE + SURE * worst.data_noise[1]
+            return f"with {noise}, {reason}" if is_noisy else reason
         if not all(c.analysis.setup.bench.security.trusted_detector for c in self.captures):
             return (
                 "the link is too noisy for any number of frames, with the detector's loss and "
                 "noise given to the eavesdropper (security.trusted_detector = false)"
             )
-        worst = max(self.captures, key=lambda each: max(each.data_noise[0], each.least_noise))
-        noise, dimming = (
-            max(worst.data_noise[0], worst.least_noise),
-            _USUAL_VARIANCE / worst.mean_variance,
-        )
+        dimming = _USUAL_VARIANCE / worst.mean_variance
         if dimming < 1 and frames_for_key(
             worst.analysis, worst.span, worst.user, worst.least_noise, dimming
         ):
@@ -119,7 +151,7 @@ class Planning:
                 f"carries only one bit; set transmitter.modulation_variance to about {_USUAL_VARIANCE:g}"
             )
         return (
-            f"no number of frames would do, with an excess noise of {noise:.2g} SNU; the link is too "
+            f"no number of frames would do, with {noise}; the link is too "
             "noisy or under attack, or the errors of its calibration are too wide"
         )
 

@@ -26,7 +26,9 @@ def small_plan(symbols=2000):
     return Plan(epsilon=1e-3, efficiency=1, leak=0, errors=[0] * 4, code_seed=5, segments=[segment])
 
 
-def exchange(folder, noises=(1, 1, 1, 1), alter=lambda number, encoded: encoded, symbols=2000):
+def exchange(
+    folder, noises=(1, 1, 1, 1), alter=lambda number, encoded: encoded, symbols=2000, **limit
+):
     """Return both keys or the reason for none, Bob's side, and his transcript's bytes."""
     rng, plan, log = np.random.default_rng(7), small_plan(symbols), []
     x, noise = rng.normal(size=(2, 4, symbols, 3, 2)) @ [1, 1j]
@@ -48,7 +50,7 @@ def exchange(folder, noises=(1, 1, 1, 1), alter=lambda number, encoded: encoded,
     with contextlib.closing(alice), contextlib.closing(bob):
         try:
             bob.announce(0)
-            bob.reconcile(y, 3)
+            bob.reconcile(y, 3, **limit)
             if not (count := bob.verify().hashed_bits):
                 raise NoKey("too short")
             bob.amplify(count)

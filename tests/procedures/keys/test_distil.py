@@ -1,3 +1,4 @@
+import contextlib
 import json
 import math
 import shutil
@@ -106,7 +107,9 @@ def test_a_short_capture_is_told_its_frames_and_stays_unspent(quick_run, cli, tm
         assert (outcome.status, outcome.json["key_bits"]) == (1, 0)
     # By the reference table, 2 dB needs some 7000 symbols of each sub-channel; a frame has 280.
     assert 20 < outcome.json["frames_needed"] == quick_run.frames_for_key < 50
-    assert f"about {quick_run.frames_for_key} would do" in cli("distil", quick_run.capture).out
+    assert (
+        f"about {quick_run.frames_for_key} in all would do" in cli("distil", quick_run.capture).out
+    )
     assert not list(tmp_path.iterdir())
 
 
@@ -142,6 +145,16 @@ def test_an_attack_on_the_last_frames_is_not_taken_for_a_short_capture(good, tmp
     assert "under attack" in found.reason
 
 
+def test_noisy_frames_are_named_beside_the_frames_that_would_do(good, cli, tmp_path):
+    with open_capture(good[0].capture) as capture:
+        start_s = capture.record(len(capture) - 2).time_s - 0.01
+    attack = {"simulation.attack": "intercept-resend", "simulation.attack_start_s": start_s}
+    settings = GOOD | attack | {"simulation.loss_db": 0.3, "transmitter.modulation_variance": 3}
+    outcome = cli("distil", run(quick_bench(settings), tmp_path / "run.h5", 1).capture)
+    assert (outcome.status, "attack" in outcome.out) == (1, True)
+    assert "The link changed" in outcome.out
+
+
 def test_a_stated_error_and_a_corrected_tap_reach_the_key(good, tmp_path):
     settings = {"power_meter.tap_db": 29.9, "detector.shot_noise_error": 1e-3}
     found = labapp.distil([each.capture for each in good], tmp_path, settings=settings)
@@ -150,21 +163,64 @@ def test_a_stated_error_and_a_corrected_tap_reach_the_key(good, tmp_path):
     assert variance == pytest.approx(good[0].modulation_variance * 10**0.01, rel=2e-3)
 
 
-def test_imports_must_state_their_errors_and_share_one_shot_noise_record(good, tmp_path):
-    paths = [tmp_path / "a.h5", tmp_path / "b.h5"]
-    for path, result in zip(paths, good, strict=True):
-        with open_capture(result.capture) as capture:
-            copy = CaptureWriter(path, replace(capture.setup, origin="import"))
-            first = next(n for n in range(len(capture)) if capture.kind(n) is Kind.DATA)
-            for number in range(first + 1):
-                record = capture.record(number)
-                sent = record.sent and replace(record.sent, response=None)
-                copy.append(replace(record, sent=sent), capture.reception(number))
-            copy.close("finished")
-    stated = {}
-    for key in ("power_meter.relative_error", "detector.shot_noise_error"):
-        assert key in labapp.distil(paths, tmp_path, settings=stated).reason
-        stated[key] = 1e-3
+def copied(result, path, origin, frames=99, has_response=True):
+    """Return a copy of a simulated capture that passes for one of another origin."""
+    with open_capture(result.capture) as capture:
+        copy = CaptureWriter(path, replace(capture.setup, origin=origin))
+        data = [n for n in range(len(capture)) if capture.kind(n) is Kind.DATA]
+        for number in range(data[frames - 1] + 1 if frames < len(data) else len(capture)):
+            record = capture.record(number)
+            if record.sent and not has_response:
+                record = replace(record, sent=replace(record.sent, response=None))
+            copy.append(record, capture.reception(number))
+        copy.close("finished")
+    return path
+
+
+def test_real_instruments_give_no_key_until_their_errors_are_stated(good, tmp_path):
+    paths = [copied(each, tmp_path / f"{n}.h5", "instruments") for n, each in enumerate(good)]
+    stated = {"power_meter.relative_error": 1e-3}
+    refused = labapp.distil(paths, tmp_path, settings=stated)
+    assert (refused.key_bits, refused.frames_spent) == (0, False)
+    assert "detector.efficiency_stderr" in refused.reason
+    assert "detector.shot_noise_error" in refused.reason
+    assert "power_meter" not in refused.reason
+    stated |= {"detector.efficiency_stderr": 1e-3, "detector.shot_noise_error": 0}
+    found = labapp.distil(paths, tmp_path, settings=stated)
+    assert found.key_bits > 0
+    assert sum("as you stated" in text for text in found.assumptions) == 1
+    with pytest.raises(InputError, match=r"no part.*detector.efficiency_stderr"):
+        labapp.distil(paths, tmp_path / "more", settings={"security.beta": 0.9})
+
+
+def test_a_capture_below_the_vacuum_cannot_cancel_anothers_noise(good, tmp_path):
+    settings = GOOD | {"simulation.lo_shot_excess": 0.03, "run.frames": 4}
+    result = run(quick_bench(settings), tmp_path / "low.h5", 5)
+    found = labapp.distil([good[0].capture, result.capture], tmp_path / "keys")
+    assert "low.h5" in found.reason
+    assert "less noise than the vacuum" in found.reason
+    assert (found.frames_spent, result.frames_for_key) == (False, None)
+
+
+def test_a_short_capture_adds_to_a_pool_and_the_errors_fall_as_in_one_run(good, tmp_path):
+    def planning(paths):
+        with contextlib.ExitStack() as held:
+            replays = [Replay(held.enter_context(open_capture(path))) for path in paths]
+            return Planning([KeyFrames(each, None, lambda _: None) for each in replays]).expected
+
+    short = copied(good[1], tmp_path / "short.h5", "simulated", frames=2)
+    one, more, two = (planning([good[0].capture, *own]) for own in ([], [short], [good[1].capture]))
+    assert one.key_bits() < more.key_bits() < two.key_bits()
+    assert two.doubts.noise < one.doubts.noise / 2**0.5
+    assert two.doubts.gain < one.doubts.gain
+
+
+def test_imports_need_their_power_and_share_one_shot_noise_record(good, tmp_path):
+    bare = copied(good[0], tmp_path / "bare.h5", "import", 1, has_response=False)
+    stated = {"power_meter.relative_error": 1e-3, "detector.shot_noise_error": 1e-3}
+    assert "--power" in labapp.distil(bare, tmp_path, settings=stated).reason
+    paths = [copied(each, tmp_path / f"{n}.h5", "import", 1) for n, each in enumerate(good)]
+    assert "detector.shot_noise_error" in labapp.distil(paths, tmp_path).reason
     with open_capture(paths[0]) as one, open_capture(paths[1]) as two:
         each = [KeyFrames(Replay(c, stated), None, lambda _: None) for c in (one, two)]
     alone, both = (Planning(own).expected.link.shot_per_data[0] for own in (each[:1], each))
@@ -209,3 +265,15 @@ def test_keyrate_gives_the_reference_length(cli):
     flags += f" --electronic-noise 0.084 --leak 0.0625 --block-length {113 * 32 * 1730}"
     assert abs(cli("keyrate", *flags.split()).json["key_bits"] - 1_070_334) <= 2
     assert cli("keyrate", *flags.split(), "--va-error", 0.01).json["key_bits"] < 1_000_000
+
+
+def test_keyrate_promises_no_more_than_a_code_can_reach(cli):
+    """With groups of eight values, a perfect code reaches 0.907 at 2 dB."""
+    link = (
+        "--excess-noise 0.006 --efficiency 0.7 --electronic-noise 0.084 --block-length 1e8 --json"
+    )
+    usual = "keyrate", "--va", 5.7, "--transmittance", 0.63, *link.split()
+    assert cli(*usual, "--beta", 1).json["composable_beta"] == pytest.approx(0.907, abs=1e-3)
+    assert cli(*usual).json["composable_beta"] == pytest.approx(0.873, abs=5e-3)
+    bright = cli("keyrate", "--va", 40, "--transmittance", 0.95, *link.split(), "--beta", 1).json
+    assert bright["composable_rate"] < 2 - bright["holevo_bound"]

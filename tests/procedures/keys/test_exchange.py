@@ -26,6 +26,23 @@ def test_the_keys_are_equal_fresh_and_within_what_the_true_channel_allows(tmp_pa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("noises", [[1.12] * 4, [1.1, 1.1, 1.1, 1.5]])
+def test_the_bound_on_the_eavesdropper_follows_the_data_and_not_the_plan(tmp_path, noises):
+    found, protocol = exchange(tmp_path, noises)[1].estimate, Protocol(False, 1, 0, 1)
+
+    def holevo_bits(added):
+        return 2000 * protocol.holevo_bound(VARIANCE, 2 * GAIN**2, added / GAIN**2).sum()
+
+    planned, true = 4 * holevo_bits(0.04), sum(holevo_bits(noise - 1) for noise in noises)
+    assert 1.2 * planned < true < planned + found.score_bits + 3 * found.sigma_bits
+
+
+def test_bob_gives_up_once_parity_has_used_up_the_key(tmp_path, short_words):
+    reason, _, transcript = exchange(tmp_path, [300] * 4, most_extra_bits=500)
+    assert "noisier than the pilots" in reason
+    assert "word" not in {message["kind"] for message in messages(transcript)}
+
+
 def test_noise_that_the_plan_does_not_know_costs_parity_and_then_whole_words(tmp_path, short_words):
     reason, bob, transcript = exchange(tmp_path, [1, 1.6, 1, 300])
     kinds = [(message["kind"], message["word"]) for message in messages(transcript)]
