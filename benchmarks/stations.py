@@ -13,12 +13,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from pathlib import Path
 
 import numpy as np
 
 from procedures import InputError, load_bench, open_capture, reprocess
 from procedures.acquisition.simulation import as_served, simulate
+from procedures.bench.loading import with_settings
 from procedures.bench.template import bench_toml
 from procedures.keys.alices_frames import StoredFrames
 from procedures.keys.pairing import Pairing, pair
@@ -70,35 +72,49 @@ def bob(command, address, *arguments):
 
 
 @contextlib.contextmanager
-def twins(settings):
+def twins(settings, delay_s=0.0):
+    """With `delay_s`, each message to and from the AWG and the scope takes so much longer."""
     bench = load_bench(None, settings)
-    with contextlib.closing(simulate(bench)) as served:
-        Path("bench.toml").write_text(bench_toml(as_served(bench, served)))
+    with contextlib.closing(simulate(bench)) as served, contextlib.ExitStack() as held:
+        bench = as_served(bench, served)
+        for name in ("awg", "scope") if delay_s else ():
+            port = served.addresses[name].split("::")[2]
+            proxy = held.enter_context(contextlib.closing(Proxy(f"127.0.0.1:{port}", delay_s)))
+            proxy.to_alice, proxy.to_bob = deque(maxlen=0), deque(maxlen=0)
+            address = f"TCPIP0::{proxy.address.replace(':', '::')}::SOCKET"
+            bench = with_settings(bench, {f"{name}.address": address})
+        Path("bench.toml").write_text(bench_toml(bench))
         yield served.world
 
 
 def agreement():
     print("| Run | Transmittance | Excess noise, SNU | Missed frames | Key, bits |")
-    ways = {"One computer": None, "tones": [], "timed": ["--set", "scope.max_delay_s=4e-3"]}
-    with twins({"run.frames": 32, "run.store_raw": False}), contextlib.closing(Alice()) as alice:
-        for number, (way, settings) in enumerate(ways.items()):
+    timed = ["--set", "station.trigger=timed", "--set", "scope.max_delay_s=4e-3"]
+    ways = {
+        "One computer": (None, 0),
+        "Tones": ([], 0),
+        "Timed": (timed, 0),
+        "Timed, with 5 ms each way to the AWG and the scope": (timed, 5e-3),
+    }
+    usual = {"run.frames": 32, "run.store_raw": False, "security.disclosed_fraction": 0.2}
+    for number, (way, (settings, delay_s)) in enumerate(ways.items()):
+        with twins(usual, delay_s), contextlib.closing(Alice()) as alice:
             path, folder = f"{number}.h5", Path(str(number))
             if settings is None:
                 found = answer(start("run", "--bench", "bench.toml", "-o", path))
                 key = answer(start("distil", path, "-o", folder))
             else:
-                settings = [*settings, "--set", f"station.trigger={way}"]
                 found = answer(bob("run", alice.address, "-o", path, *settings))
                 key = answer(bob("distil", alice.address, path, "-o", folder))
-            hers = Path("alice", key["alice_key"]) if key["alice_key"] else folder / "alice.key"
-            assert hers.read_bytes() == (folder / "bob.key").read_bytes()
-            print(
-                "| {way} | {transmittance:.4f} ± {transmittance_stderr:.4f} | {excess_noise:.4f} ± "
-                "{excess_noise_stderr:.4f} | {frames_missed} | {bits:,} |".format(
-                    way=way, bits=key["key_bits"], **found
-                ),
-                flush=True,
-            )
+        hers = Path("alice", key["alice_key"]) if key["alice_key"] else folder / "alice.key"
+        assert hers.read_bytes() == (folder / "bob.key").read_bytes()
+        print(
+            "| {way} | {transmittance:.4f} ± {transmittance_stderr:.4f} | {excess_noise:.4f} ± "
+            "{excess_noise_stderr:.4f} | {frames_missed} | {bits:,} |".format(
+                way=way, bits=key["key_bits"], **found
+            ),
+            flush=True,
+        )
 
 
 def frame_seconds(address):

@@ -45,6 +45,8 @@ class Driver(Instrument):
         self.retrying = Retrier()  # a rig gives all its drivers one that does retry
         # Procedures replace this with a wait that an abort can interrupt.
         self.sleep: Callable[[float], None] = time.sleep
+        # Called before the one command that starts a record or a frame, to hold it until its time.
+        self.await_cue: Callable[[], None] = lambda: None
         if isinstance(adapter, str):
             adapter = Connection(adapter)
         adapter.terminator = self.terminator

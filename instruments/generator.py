@@ -101,6 +101,7 @@ class Generator(Driver):
 
         self.retrying(attempt)
         if trigger:
+            self.await_cue()
             with self.retrying.once():
                 self.write(trigger)
 

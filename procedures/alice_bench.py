@@ -15,6 +15,7 @@ from pydantic import Field
 from instruments import catalog
 from instruments.errors import LinkError
 from procedures.acquisition import disclosure
+from procedures.acquisition.cue import LONGEST_NOTICE_S, start_at
 from procedures.acquisition.lo_tuner import marker_tones
 from procedures.acquisition.modulation import Modulation
 from procedures.acquisition.sender import Level
@@ -32,7 +33,6 @@ from procedures.records import Sent
 
 _Share = Annotated[float, Field(ge=0, le=1)]
 _MOST_VARIANCE = 4.0  # of one sub-channel, over V_A
-_LONGEST_NOTICE_S = 5.0
 _SETTLING_S = 1e-3
 
 
@@ -167,27 +167,28 @@ class _Offers:
         period = (0.999 * amplitude * np.exp(2j * np.pi * turns)).astype(np.complex64)
         return np.resize(period, int(duration_s * plan.sample_rate_hz / unit) * unit)
 
-    def play(self, at_s: Annotated[float, Field(allow_inf_nan=False)] | None = None) -> None:
-        """Play the loaded frame, once: now, or at a time of her clock."""
+    def play(self, at_s: Annotated[float, Field(allow_inf_nan=False)] | None = None) -> float:
+        """Play the loaded frame, once: now, or at a time of her clock. Return how long she prepared."""
         steps, rig = self._steps, self._steps.rig
+        ready_s = began_s = time.monotonic()
         loaded, self._loaded, self._played = self._loaded, None, None
         if loaded is None or rig.modulator.loaded is not loaded[1]:
             raise Refused("No frame is loaded, and Alice plays none twice.")
-        if at_s and at_s > time.monotonic() + _LONGEST_NOTICE_S:
+        if at_s and at_s > time.monotonic() + LONGEST_NOTICE_S:
             raise Refused("Alice does not wait so long with her shutter open.")
         rig.check_unchanged()
         rig.modulator.loaded = None
         rig.attenuator.set_shutter(True)
-        time.sleep(max((at_s or 0) - time.monotonic(), 0))
         try:
             with rig.retrying.once():
-                rig.awg.play(loop=False)
+                ready_s = start_at(rig.awg, lambda: rig.awg.play(loop=False), at_s or 0)
         except LinkError as error:  # it may have played; if not, Bob misses it and asks for another
             rig.retrying.note(error)
         time.sleep(loaded[1].size / steps.plan.sample_rate_hz + _SETTLING_S)
         steps.block()
         steps.check_level()
         self._played = replace(loaded[0], image_ratio=steps.alice.image_ratio)
+        return ready_s - began_s
 
     def disclose(self) -> tuple[object, bytes]:
         """Tell of the last frame, once. It is on her disk before Bob can count it as finished."""
@@ -205,9 +206,15 @@ class AliceBench(BenchProcedure):
 
     roles = ("alice",)
 
-    def __init__(self, bench: Bench, link: Link, folder: Path) -> None:
+    def __init__(self, bench: Bench, link: Link, folder: Path, tell: Callable[[str], None]) -> None:
+        """`tell` reaches her own operator."""
         super().__init__(bench)
-        self._link, self._folder = link, folder
+        self._link, self._folder, self._tell = link, folder, tell
+
+    def _ask(self, instruction: str) -> str:
+        with contextlib.suppress(LinkDown):
+            requests.send(self._link, {"waiting": instruction})
+        return super()._ask(instruction)
 
     def sleep(self, seconds: float) -> None:
         super().sleep(seconds)
@@ -218,7 +225,7 @@ class AliceBench(BenchProcedure):
     def measure(self, steps: Steps) -> None:
         users = np.argmax([user.band for user in users_of(self.bench)], axis=0)
         with contextlib.closing(FrameWriter(self._folder, self.plan, users)) as frames:
-            offers = _Offers(steps, frames)
+            offers, told = _Offers(steps, frames), ""
             requests.send(self._link, {"answer": None})
             while True:
                 request = requests.receive(self._link, self.checkpoint)
@@ -229,5 +236,7 @@ class AliceBench(BenchProcedure):
                 except (LinkDown, Refused):
                     raise
                 except RunError as error:  # an alignment goes on, and shows it
+                    if told != (told := str(error)):
+                        self._tell(told)
                     offers.fall_back()
                     requests.send(self._link, requests.failure(error))

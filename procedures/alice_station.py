@@ -21,7 +21,7 @@ from procedures.keys.two_stations import AlicesDistillation
 
 _POLL_S = 0.1
 _MOST_GREETINGS = 32
-_BUSY = "Another connection is using it; wait for its end."
+_BUSY = "Another Bob is connected; wait until he has finished."
 
 
 class AliceStation:
@@ -132,7 +132,7 @@ class AliceStation:
 
     def _lend_bench(self, link: Link, peer: str) -> None:
         self._tell(f"Bob at {peer} is using the bench.")
-        procedure = AliceBench(self._bench, link, self._folder)
+        procedure = AliceBench(self._bench, link, self._folder, self._tell)
         try:
             perform(procedure, self._check)
         finally:

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 COMPILING = "Compiling the signal processing, which takes a minute and happens only once"
 _POLL_S = 0.05
+_ASIDE = ". Meanwhile, "
 _PATIENCE_S, _LAST_PATIENCE_S = 3600.0, 120.0  # with the operator; the second while ending
 
 
@@ -49,6 +50,7 @@ class BenchProcedure(Procedure):
 
     roles: tuple[str, ...] = ("both",)  # the values of station.role at which it can run
     needs_alice = True  # at Bob's station
+    _outlives: tuple[type[Exception], ...] = (RunError,)  # of reaching her, to switch off at Bob's
 
     def __init__(self, bench: Bench, seed: int | None = None) -> None:
         super().__init__()
@@ -162,13 +164,27 @@ class BenchProcedure(Procedure):
     def finish(self, status: str) -> None:
         """Close what `measure` opened. The bench is safe by now."""
 
-    def reach_alice(self) -> None:
-        """At Bob's station, have her settings agree before any instrument is touched."""
-        if self._call_alice:
-            self._alice = self._call_alice()
-            self._alice.check = self._check_abort
-            settings = agreed_settings(self.bench.model_dump(mode="json"))
-            self._alice.ask("use_bench", settings=settings)
+    def _reach_alice(self) -> Exception | None:
+        """At Bob's station, have her settings agree before any instrument is touched.
+
+        Return why she cannot serve, if that is no mistake of the user's. Bob's own instruments are
+        then still switched off, since a killed run may have left them on.
+        """
+        try:
+            if self._call_alice:
+                self._alice = self._call_alice()
+                self._alice.check, self._alice.tell = self._check_abort, self._report_aside
+                settings = agreed_settings(self.bench.model_dump(mode="json"))
+                self._alice.ask("use_bench", settings=settings)
+        except self._outlives as error:
+            alice, self._alice = self._alice, None
+            if alice:
+                alice.end()
+            return error
+        return None
+
+    def _report_aside(self, text: str) -> None:
+        self.report(self.stage.partition(_ASIDE)[0] + (_ASIDE + text) * bool(text))
 
     def _check_abort(self) -> None:
         if self._abort.is_set() or self.should_stop():
@@ -188,10 +204,12 @@ class BenchProcedure(Procedure):
                 self.prepare()
             self.sleep(0)
             self.report("Connecting")
-            self.reach_alice()
+            unreached = self._reach_alice()
             self.rig = Rig(self.bench, self._ask)
             self.rig.retrying.on_fault = self._note_fault
             self.connect(self.rig)
+            if unreached:
+                raise unreached
             steps = self._steps(self.rig)
             steps.checkpoint, self._remote_instruments = self.checkpoint, steps.remote_instruments
             self.measure(steps)
@@ -247,21 +265,10 @@ class MakeSafe(BenchProcedure):
     """Connect, and switch everything off."""
 
     roles = "both", "alice", "bob"
-    _unreached: Exception | None = None
-
-    def reach_alice(self) -> None:
-        """Bob's own instruments are switched off whether she answers or not."""
-        try:
-            super().reach_alice()
-        except (InputError, RunError) as error:
-            self._unreached, alice, self._alice = error, self._alice, None
-            if alice:
-                alice.end()
+    _outlives = InputError, RunError
 
     def measure(self, steps: Steps) -> None:
         """Every procedure ends by making the bench safe."""
-        if self._unreached:
-            raise self._unreached
 
 
 class Running:

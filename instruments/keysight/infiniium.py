@@ -73,6 +73,7 @@ class Infiniium(Oscilloscope):
         # Both flags hold until they are read, and may be an earlier record's.
         self.is_done()
         self.number(":AER?")
+        self.await_cue()
         self.write(":SING")
         self.wait_until_armed(lambda: self.number(":AER?"))
 

@@ -112,6 +112,7 @@ class MAUI(RoundingScope):
         self.wait_until_armed(lambda: self._has_seen(_ARMED | _NEW_RECORD))
         self.sleep(_ARMING_S)
         if not triggered and not self.is_done():
+            self.await_cue()
             self.write("FRTR")
 
     def is_done(self) -> bool:

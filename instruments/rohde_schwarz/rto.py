@@ -87,6 +87,7 @@ class RTO(RoundingScope):
         self.ask("*OPC?")
         self.number("*ESR?")  # reading clears the last record's flag
         self._complete = False
+        self.await_cue()
         self.write("SING")
         self.write("*OPC")
         if triggered and self._tells_when_armed:

@@ -77,6 +77,7 @@ class MSO(RoundingScope):
         self.write("ACQ:STATE ON")
         self.wait_until_armed(lambda: self._state() == "REA" or self.is_done())
         if not triggered:
+            self.await_cue()
             self.write("TRIG FORC")
 
     def _state(self) -> str:

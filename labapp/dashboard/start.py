@@ -75,7 +75,7 @@ def start(
 
     from labapp.dashboard.window import Window
 
-    window = Window(bench, bench_file, QtCore.QSettings("labapp", "dashboard"))
+    window = Window(bench, bench_file, QtCore.QSettings("labapp", "dashboard"), station)
     for path in own:
         window.add_procedures(path)
     # PyQt aborts on an exception in a slot, which would leave the bench as it is.

@@ -33,7 +33,7 @@ from labapp.sheets.model import Sheet
 from labapp.wording import instrument_rows, notice_rows, result_rows
 from procedures.analysis.checklist import verdict
 from procedures.analysis.history import View
-from procedures.bench.loading import load_bench
+from procedures.bench.loading import load_bench, with_settings
 from procedures.bench.model import Bench
 from procedures.errors import InputError, RunError
 from procedures.formats.files import fresh_name
@@ -47,8 +47,16 @@ _SAFE_STYLE = "background: #b83c00; color: white; font-size: 17px; font-weight: 
 
 
 class Window(QtWidgets.QMainWindow):
-    def __init__(self, bench: Bench, bench_file: Path | None, memory: QtCore.QSettings) -> None:
+    def __init__(
+        self,
+        bench: Bench,
+        bench_file: Path | None,
+        memory: QtCore.QSettings,
+        station: Sequence[str] = (),
+    ) -> None:
+        """`station` has the settings that make this Bob's window, whichever bench it opens."""
         super().__init__()
+        self._station = station
         self._memory, self._closing = memory, False
         self._drawn: tuple[View, int, bool, bool, str] | None = None
         self.view, self.shown = View(), Shown()
@@ -261,12 +269,14 @@ class Window(QtWidgets.QMainWindow):
         self.column.setVisible(len(columns) > 2)
 
     def use_bench(self, bench: Bench, source: Path | None) -> None:
-        self.form.load(bench)
+        self.form.load(bench := with_settings(bench, self._station))
         self.bench_file.use(None)
         self._name_bench(bench, source)
 
     def _name_bench(self, bench: Bench, source: Path | None) -> None:
         kind = "simulated" if bench.is_simulated else "instruments"
+        if bench.station.role != "both":
+            kind = f"{bench.station.role.capitalize()}'s station"
         self._bench_name.setText(f"Bench: {source.name if source else 'built in'} ({kind})")
         self.setWindowTitle(f"labapp: {kind}")
 

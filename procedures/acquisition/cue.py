@@ -2,12 +2,14 @@
 
 import math
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from calibration.modem.trace import Trace
+from instruments.driver import Driver
 
 _HEAD_SAMPLES = 2**16
 _NOISE_CREST = 5.5  # what the noise adds to a burst
@@ -15,6 +17,34 @@ _MOVED = 0.02
 _CLOCK_READINGS = 8
 _SEARCH_STEP = 0.7  # of the record's slack
 _MISSES_BEFORE_SEARCH = 3
+_LEAST_NOTICE_S, _NOTICE_MARGIN = 0.02, 1.3
+LONGEST_NOTICE_S = 5.0
+_uncued: weakref.WeakSet[object] = weakref.WeakSet()  # drivers that have never awaited a cue
+
+
+def start_at(instrument: object, start: Callable[[], None], moment_s: float) -> float:
+    """Call `start`, and hold its decisive command until a time of `time.monotonic`.
+
+    The commands before that one then add neither delay nor jitter. Return when they were done.
+    """
+    ready_s: list[float] = []
+
+    def wait() -> None:
+        ready_s.append(time.monotonic())
+        time.sleep(max(moment_s - ready_s[-1], 0))
+
+    if not isinstance(instrument, Driver) or instrument in _uncued:  # a lab's own may know no cue
+        wait()
+        start()
+        return ready_s[0]
+    usual, instrument.await_cue = instrument.await_cue, wait
+    try:
+        start()
+    finally:
+        instrument.await_cue = usual
+    if not ready_s:
+        _uncued.add(instrument)
+    return ready_s[0] if ready_s else time.monotonic()
 
 
 class Burst:
@@ -65,9 +95,9 @@ class Appointment:
     def __init__(self, slack_s: float, clock: Callable[[], float] = time.monotonic) -> None:
         self._slack_s, self._clock = slack_s, clock
         self._readings: deque[tuple[float, float]] = deque(maxlen=_CLOCK_READINGS)
-        # From the start of arming to the moment for her command. The instruments' delays are in it.
-        self._lag_s: float | None = None
-        self._search_s = 0.0
+        self._preparations_s = deque([0.0], maxlen=_CLOCK_READINGS)
+        # From the scope's command to the AWG's. The instruments' delays are in it.
+        self._lag_s, self._search_s = slack_s / 2, 0.0
 
     def compare_clocks(self, hers: Callable[[], float]) -> None:
         """The reading with the shortest round trip is the surest."""
@@ -76,17 +106,18 @@ class Appointment:
             self._readings.append((after - before, read - (before + after) / 2))
 
     @property
-    def round_trip_s(self) -> float:
-        return float(np.median([trip_s for trip_s, _ in self._readings]))
+    def notice_s(self) -> float:
+        """How far ahead the moment must lie, for both stations to be ready by then."""
+        trip_s = float(np.median([trip_s for trip_s, _ in self._readings]))
+        ready_s = _NOTICE_MARGIN * max(self._preparations_s) + _LEAST_NOTICE_S
+        return min(trip_s + ready_s + max(-self.lag_s, 0), 0.9 * LONGEST_NOTICE_S)
 
     @property
     def lag_s(self) -> float:
-        return (self._lag_s or 0.0) + self._search_s
+        return self._lag_s + self._search_s
 
-    def arming_took(self, seconds: float) -> None:
-        """A first guess: the record begins as arming ends."""
-        if self._lag_s is None:
-            self._lag_s = seconds + self._slack_s / 2
+    def preparing_took(self, seconds: float) -> None:
+        self._preparations_s.append(seconds)
 
     def her_time(self, arming_s: float) -> float:
         return arming_s + self.lag_s + min(self._readings)[1]

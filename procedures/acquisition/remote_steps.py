@@ -14,27 +14,24 @@ from instruments.errors import LinkError
 from instruments.roles import Snapshot
 from instruments.scope import Oscilloscope
 from procedures.acquisition.alice import Alice
-from procedures.acquisition.cue import Appointment, Burst
+from procedures.acquisition.cue import Appointment, Burst, start_at
 from procedures.acquisition.disclosure import received
 from procedures.acquisition.remote_sender import RemoteSender
 from procedures.acquisition.rig import Rig
 from procedures.acquisition.steps import Steps
 from procedures.analysis.front_end import FrontEnd
 from procedures.bench.model import Bench
+from procedures.bench.stations import IF_MISSED
 from procedures.records import Kind, Record, Sent, Setup
 
 _TRIES = {"tones": 5, "cable": 3, "timed": 40}
-_NOTICE_S = 0.02  # for Alice to open her shutter
+_WORRYING = 3  # misses in a row
 _TRIGGER_SHARE = 0.2  # of visa.timeout_s, for a scope to say that it has a record
-_ADVICE = {
-    "tones": "If the light is there, its burst is too faint to trigger on: raise scope.max_delay_s, "
-    'lower station.trigger_level, or set station.trigger = "timed"',
-    "timed": "If the light is there, the timing's jitter is too great; raise scope.max_delay_s",
-    "cable": "Check the cable from the AWG's marker, and scope.trigger_level_v",
-}
 
 
 class Requests(Protocol):
+    tell: Callable[[str], None]  # shows the operator what is holding things up, or "" for nothing
+
     def send(
         self, name: str, data: bytes = b"", /, **arguments: object
     ) -> Callable[[], tuple[Any, bytes]]: ...
@@ -135,12 +132,15 @@ class RemoteSteps(Steps):
             record = self.rig.retrying(
                 functools.partial(self._take, kind, compose, played, is_last)
             )
-            if record and self._holds_frame(record):
+            has_frame = bool(record and self._holds_frame(record))
+            is_worrying = missed + 1 >= _WORRYING and not (has_frame or is_last)
+            self._station.tell("Bob's records are missing Alice's frames" * is_worrying)
+            if record and has_frame:
                 return replace(record, missed=missed)
             self._loading = {}
             if record and is_last:
                 self.lock_advice = (
-                    f" {missed + 1} frames in a row were missed. {_ADVICE[self._way]}."
+                    f" {missed + 1} frames in a row were missed. {IF_MISSED[self._way]}."
                 )
                 self._burst.forget()
                 self._appointment.missed(0)
@@ -192,14 +192,12 @@ class RemoteSteps(Steps):
     def _play_on_time(self) -> None:
         appointment = self._appointment
         appointment.compare_clocks(lambda: self._ask("clock"))
-        arming_s = (
-            time.monotonic() + appointment.round_trip_s + _NOTICE_S + max(-appointment.lag_s, 0)
-        )
+        scope, began_s = self.rig.scope, time.monotonic()
+        arming_s = began_s + appointment.notice_s
         playing = self._station.send("play", at_s=appointment.her_time(arming_s))
-        time.sleep(max(arming_s - time.monotonic(), 0))
-        self.rig.scope.arm(triggered=False)
-        appointment.arming_took(time.monotonic() - arming_s)
-        playing()
+        ready_s = start_at(scope, lambda: scope.arm(triggered=False), arming_s)
+        (hers_s, _), _ = playing()
+        appointment.preparing_took(max(ready_s - began_s, hers_s))
 
     def _holds_frame(self, record: Record) -> bool:
         assert record.sent is not None

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from procedures.analysis.analysis import Analysis
 from procedures.analysis.result import Result
 from procedures.analysis.span import Span
+from procedures.bench.stations import IF_MISSED
 
 # Below this rms in ADC steps, rounding no longer acts as a fixed added noise.
 _MIN_DARK_STEPS = 0.6
@@ -52,6 +53,11 @@ def run_warnings(analysis: Analysis, span: Span, result: Result, margin: float) 
             f"The shot-noise spectrum is {span.hidden:.1%} rougher than the frames' own, as from "
             "many spurs that are too weak to subtract. They would hide excess noise, and its error "
             "allows for that. Look for pickup that comes with the shutter."
+        )
+    if analysis.counts.given_up:
+        warnings.append(
+            f"Bob's records missed {analysis.counts.missed} frames, and {analysis.counts.given_up} "
+            f"times the last try too. {IF_MISSED[analysis.setup.bench.station.trigger]}."
         )
     if analysis.counts.rejected:
         first = analysis.counts.rejections[0]

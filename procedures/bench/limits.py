@@ -13,6 +13,7 @@ from procedures.bench.users import users_of
 from procedures.errors import InputError
 
 _LEAST_DISCLOSED = 16
+_LEAST_SLACK_S = 5e-4
 
 
 def check_bench(bench: Bench) -> FramePlan:
@@ -51,9 +52,23 @@ def _check_stations(bench: Bench, plan: FramePlan) -> None:
             f"security.disclosed_fraction leaves Bob fewer than {_LEAST_DISCLOSED} symbols of a "
             "frame to estimate from; raise it, or frame.duration_s."
         )
+    if bench.station.trigger == "timed" and bench.station.role == "bob":
+        _check_timing(bench)
     own, other = bench.polarisation, bench.bias_supply
     if own.is_on_supply and own.canonical_address == other.canonical_address != SIMULATED:
         raise InputError("polarisation.address is Alice's bias supply; Bob needs one of his own.")
+
+
+def _check_timing(bench: Bench) -> None:
+    if bench.scope.max_delay_s < _LEAST_SLACK_S:
+        raise InputError(
+            f'station.trigger = "timed" needs scope.max_delay_s of at least {_LEAST_SLACK_S:g}, since '
+            "no computer keeps its time more closely; try 4e-3."
+        )
+    if (bench.attenuator if bench.switch.is_absent else bench.switch).is_manual:
+        raise InputError(
+            'A shutter that is moved by hand keeps no agreed time; set station.trigger = "tones".'
+        )
 
 
 def _check_drivers(bench: Bench) -> None:

@@ -11,6 +11,13 @@ from procedures.errors import InputError
 
 BOBS_DEVICES = "lo_laser", "polarisation", "scope"
 USUAL_PORT = 7419
+IF_MISSED = {
+    "tones": "If the light is there, its burst is too faint to trigger on: raise scope.max_delay_s, "
+    'lower station.trigger_level, or set station.trigger = "timed"',
+    "timed": "If the light is there, the timing's jitter is too great, or the instruments' delays "
+    "differ by too much; raise scope.max_delay_s",
+    "cable": "Check the cable from the AWG's marker, and scope.trigger_level_v",
+}
 _ADDRESS = re.compile(r"(?:\[([\w:.%]+)\]|([A-Za-z0-9_.-]*))(?::([0-9]{1,5}))?")
 # They shape the frames, or Bob's analysis needs what is true at Alice's.
 _AGREED = (

@@ -1,6 +1,7 @@
 """The data frames that Alice's station has sent, in one SQLite file for each run."""
 
 import contextlib
+import shutil
 import sqlite3
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ _TABLE = """CREATE TABLE frames (
     tag TEXT PRIMARY KEY, users BLOB, variance BLOB, disclosed BLOB, symbols BLOB
 )"""
 _VERSION = 1
+_SPARE_BYTES = 2**28  # so that she can still distil what she has
 
 
 class FrameWriter:
@@ -28,6 +30,7 @@ class FrameWriter:
         """`users` has the number of each sub-channel's user."""
         self._folder, self._plan, self._users = folder, plan, users.astype("u1").tobytes()
         self._file: sqlite3.Connection | None = None
+        self._cure = f"Make room in {folder}: frames that have been distilled can be deleted."
 
     def _open(self) -> sqlite3.Connection:
         with create(path := fresh_name("frames", ".sqlite", self._folder), private=True):
@@ -47,12 +50,14 @@ class FrameWriter:
             sent.disclosed.astype("u1").tobytes(),
             sent.symbols[0, self._plan.known_symbols :].astype("<c8").tobytes(),
         )
+        if shutil.disk_usage(self._folder).free < len(row[-1]) + _SPARE_BYTES:
+            raise RunError(f"Alice's disk is nearly full. {self._cure}")
         try:
             self._file = self._file or self._open()
             with self._file:
                 self._file.execute("INSERT INTO frames VALUES (?, ?, ?, ?, ?)", row)
         except sqlite3.Error as error:
-            raise RunError(f"A frame cannot be stored in {self._folder}: {error}.") from error
+            raise RunError(f"Alice cannot store a frame ({error}). {self._cure}") from error
 
     def close(self) -> None:
         if self._file:
@@ -65,12 +70,16 @@ class StoredFrames:
     def __init__(self, folder: Path, tags: Sequence[str]) -> None:
         self._paths: dict[str, Path] = {}
         self._users: dict[str, bytes] = {}
+        self.unreadable: list[str] = []
         wanted = set(tags)
         for path in sorted(folder.glob("*.sqlite")):
-            with contextlib.suppress(sqlite3.Error), self._opened(path) as file:
-                for tag, users in file.execute("SELECT tag, users FROM frames"):
-                    if tag in wanted:
-                        self._paths[tag], self._users[tag] = path, users
+            try:
+                with self._opened(path) as file:
+                    for tag, users in file.execute("SELECT tag, users FROM frames"):
+                        if tag in wanted:
+                            self._paths[tag], self._users[tag] = path, users
+            except sqlite3.Error:
+                self.unreadable.append(path.name)
         self.missing = len(wanted) - len(self._paths)
 
     @staticmethod

@@ -11,7 +11,7 @@ from pathlib import Path
 from calibration.distillation.length import total_epsilon
 from procedures.analysis.assumptions import assumptions
 from procedures.analysis.summary import summarise
-from procedures.bench.loading import Overrides, all_keys, parse_settings
+from procedures.bench.loading import Overrides, all_keys, parse_settings, with_settings
 from procedures.capture.reader import Capture, open_capture
 from procedures.errors import InputError, RunError
 from procedures.formats.files import check_new, create
@@ -51,6 +51,7 @@ _STATED_ERRORS = {
     "detector.shot_noise_error": "the LO's power between the shutter's two positions",
 }
 _OWN_SETTINGS = ("power_meter.tap_db",)  # another station would not know of it
+_SILENCE = "station.silence_s"
 _READING = 0.1  # its share of the time
 _BYTES_PER_VALUE = 3.2  # of the transcript, the bits and the seeds
 _RESEARCH = "The length formula is labapp's own and not peer reviewed, so the key is for research."
@@ -222,11 +223,13 @@ def distil(
         raise InputError("Give at least one capture.")
     _check_folder(folder := Path(folder))
     changed = parse_settings(settings)
-    _check_settings(changed, _SETTINGS + _OWN_SETTINGS * (alice is None))
+    _check_settings(changed, _SETTINGS + (_OWN_SETTINGS if alice is None else (_SILENCE,)))
+    patience = {_SILENCE: changed.pop(_SILENCE)} if _SILENCE in changed else {}
     pairing = Pairing(secret) if alice is not None else None
     with contextlib.ExitStack() as held:
         opened = [held.enter_context(open_capture(path)) for path in paths]
         _check_stations(opened, has_alice=pairing is not None)
+        silence_s = with_settings(opened[0].setup.bench, patience).station.silence_s
         replays = [Replay(capture, changed, is_stored=True) for capture in opened]
         why = _why_not_secret(opened)
         result = Distilled(tuple(map(str, paths)), why is None, why)
@@ -251,7 +254,7 @@ def distil(
         _check_space(folder, result.values)
         plan = planning.plan()
         if pairing:
-            caller = Caller(alice, pairing, opened[0].setup.bench.station.silence_s)
+            caller = Caller(alice, pairing, silence_s)
             held.callback(caller.end)
             peer = remote_alice(caller, pairing, plan, folder)
         else:

@@ -27,15 +27,28 @@ _BEAT, _BODY, _STOP, _REFUSAL = range(4)
 _BEAT_S, _POLL_S = 0.5, 0.02
 # Each such piece has its own deadline, so that a trickle cannot hold a station.
 _PIECE_BYTES = 2**15
-_MOST_WAITING = 8
-_WRONG_SECRET = "the two secrets differ; give both stations copies of one file from `labapp pair`"
+_MOST_WAITING = 16
 
 
 class LinkDown(RunError):
     """The connection has ended; the message is the reason, as a clause."""
 
 
-def _read(connection: socket.socket, count: int, patience_s: float, is_begun: bool) -> bytes:
+class WrongSecret(LinkDown):
+    def __init__(self) -> None:
+        super().__init__(
+            "the two secrets differ, unless the greeting was replayed or altered; give both "
+            "stations copies of one file from `labapp pair`"
+        )
+
+
+def _read(
+    connection: socket.socket,
+    count: int,
+    patience_s: float,
+    is_begun: bool,
+    other: str = "the other side",
+) -> bytes:
     data = bytearray()
     while len(data) < count:
         deadline, goal = time.monotonic() + patience_s, min(len(data) + _PIECE_BYTES, count)
@@ -45,8 +58,8 @@ def _read(connection: socket.socket, count: int, patience_s: float, is_begun: bo
                 piece = connection.recv(min(count - len(data), 2**20))
             data += piece or b""
             if piece == b"" or (len(data) < goal and time.monotonic() > deadline):
-                silent = f"the other station was silent for {patience_s:g} s"
-                ended = "the other station closed the connection" if piece == b"" else silent
+                silent = f"{other} was silent for {patience_s:g} s"
+                ended = f"{other} closed the connection" if piece == b"" else silent
                 raise LinkDown("a message was cut short" if is_begun or data else ended)
     return bytes(data)
 
@@ -74,7 +87,7 @@ def _greet(connection: socket.socket, secret: bytes, is_alice: bool, patience_s:
     if is_alice:
         connection.sendall(hers if is_true else bytes(_TAG_BYTES))
     if not is_true:
-        raise LinkDown(f"the greeting was replayed or altered, or {_WRONG_SECRET}")
+        raise WrongSecret
     return keys
 
 
@@ -85,6 +98,7 @@ class Link:
         self, connection: socket.socket, secret: bytes, is_alice: bool, silence_s: float
     ) -> None:
         self._socket, self._silence_s = connection, silence_s
+        self._other = "Bob's station" if is_alice else "Alice's station"
         try:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             connection.settimeout(_BEAT_S / 2)
@@ -130,7 +144,7 @@ class Link:
                     is_slow = isinstance(error, TimeoutError) and not self.fault
                     if not (is_slow and time.monotonic() < deadline):
                         self._down.wait(_BEAT_S)  # the reader may know a better reason
-                        self._fail("the other station takes no more messages")
+                        self._fail(f"{self._other} takes no more messages")
                         return
 
     def send(self, body: bytes) -> None:
@@ -160,7 +174,7 @@ class Link:
 
     def _next(self, expected: int) -> tuple[int, bytes]:
         """Nothing is kept or parsed before its length and its tags have been checked."""
-        header = _read(self._socket, _HEADER.size, self._silence_s, False)
+        header = _read(self._socket, _HEADER.size, self._silence_s, False, self._other)
         kind, counter, length = _HEADER.unpack(header)
         if length > MOST_BYTES:
             raise LinkDown(f"a message was too long: {length} bytes, and the limit is {MOST_BYTES}")
@@ -181,7 +195,7 @@ class Link:
                 (kind, body), expected = self._next(expected), expected + 1
                 self.is_stopped |= kind == _STOP
                 if kind == _REFUSAL:
-                    self._fail(f"the other station says that {body[:300].decode(errors='replace')}")
+                    self._fail(f"{self._other} says that {body[:300].decode(errors='replace')}")
                 elif kind == _BODY and self._bodies.qsize() >= _MOST_WAITING:
                     raise LinkDown("too many messages came at once")
                 elif kind == _BODY:
@@ -191,7 +205,7 @@ class Link:
                 self._fail(str(reason))
                 self._write(_REFUSAL, str(reason).encode())
         except OSError:
-            self._fail("the other station closed the connection")
+            self._fail(f"{self._other} closed the connection")
 
     def close(self) -> None:
         """Closing with unread data would reset the connection, and lose what was last sent."""

@@ -12,11 +12,11 @@ from pydantic import ValidationError, validate_call
 
 from procedures.bench.stations import parse_address
 from procedures.errors import InputError, RunError
-from procedures.keys.link import Link, LinkDown
+from procedures.keys.link import Link, LinkDown, WrongSecret
 from procedures.keys.pairing import Pairing
 
 Answer = tuple[Any, bytes]
-_ENDING_S = 60.0
+_ENDING_S = 300.0  # from Alice's last word: longer than any one instrument or prompt of hers takes
 _UNCONFIRMED = (
     "Alice's station has not confirmed that her bench is off. It switches off by itself when the "
     "link fails; if its program has died, starting `labapp alice` again does"
@@ -78,9 +78,10 @@ class Caller:
     def __init__(self, address: str | None, pairing: Pairing, silence_s: float) -> None:
         place = parse_address(address or "", "--alice")
         self.check: Callable[[], None] = lambda: None  # called while waiting; it may raise
+        self.tell: Callable[[str], None] = lambda _: None
         self._waiting: deque[list[Answer]] = deque()
         self._unsafe: list[str] | None = None
-        self._is_accepted = False
+        self._is_accepted = self._is_told = False
         try:
             connection = socket.create_connection(place, silence_s)
             self.link = Link(connection, pairing.message_key, False, silence_s)
@@ -90,7 +91,8 @@ class Caller:
                 "there, with a --listen address that this computer can reach."
             ) from error
         except LinkDown as reason:
-            raise RunError(f"The link to Alice at {address} was refused: {reason}.") from None
+            kind = InputError if isinstance(reason, WrongSecret) else RunError
+            raise kind(f"The link to Alice at {address} was refused: {reason}.") from None
 
     def send(self, name: str, data: bytes = b"", /, **arguments: object) -> Callable[[], Answer]:
         """Send a request, and return what waits for its answer."""
@@ -111,19 +113,30 @@ class Caller:
     def ask(self, name: str, data: bytes = b"", /, **arguments: object) -> Any:
         return self.send(name, data, **arguments)()[0]
 
-    def _take_answer(self, check: Callable[[], None]) -> None:
-        try:
-            head, data = receive(self.link, check)
-        except LinkDown as reason:
-            raise RunError(f"The link to Alice has failed: {reason}.") from None
+    def _receive(self, check: Callable[[], None]) -> tuple[dict[str, Any], bytes]:
+        head, data = receive(self.link, check)
+        if "waiting" in head or self._is_told:
+            self._is_told = "waiting" in head
+            self.tell(f"Alice's operator is asked: {head.get('waiting')}" * self._is_told)
         if "unsafe" in head:
             self._unsafe = [f"at Alice's station, {each}" for each in head["unsafe"]]
-        elif self._waiting:
+        return head, data
+
+    def _take_answer(self, check: Callable[[], None]) -> None:
+        try:
+            head, data = self._receive(check)
+        except LinkDown as reason:
+            raise RunError(f"The link to Alice has failed: {reason}.") from None
+        if self._waiting and not head.keys() & {"unsafe", "waiting"}:
             self._waiting.popleft().append((head.get("answer"), data))
             self._is_accepted |= "error" not in head
         if "error" in head or "unsafe" in head:
             kind = InputError if head.get("is_input") else RunError
-            raise kind(f"Alice's station says: {head.get('error') or 'It was stopped.'}")
+            raise kind(
+                f"Alice's station says: {head['error']}"
+                if head.get("error")
+                else "Alice's station was stopped; start `labapp alice` again."
+            )
 
     def check_alive(self) -> None:
         """Once the link is down, raise Alice's last word, or else the link's own fault."""
@@ -141,9 +154,8 @@ class Caller:
         self.link.stop()
         try:
             while self._unsafe is None:
-                head, _ = receive(self.link, check)
-                if "unsafe" in head:
-                    self._unsafe = [f"at Alice's station, {each}" for each in head["unsafe"]]
+                self._receive(check)
+                deadline = time.monotonic() + _ENDING_S
         except RunError:
             self._unsafe = [_UNCONFIRMED] * self._is_accepted
         finally:

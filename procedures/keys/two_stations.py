@@ -57,9 +57,11 @@ class AlicesDistillation:
     ) -> dict[str, object]:
         stored = StoredFrames(self._folder, frames)
         if stored.missing:
+            damaged = f", or restore {', '.join(stored.unreadable[:3])}, which cannot be read"
             raise InputError(
                 f"{stored.missing} of the {len(frames)} frames are not in {self._folder}; start "
-                "`labapp alice` with the folder that it had during the run."
+                f"`labapp alice` with the folder that it had during the run"
+                f"{damaged * bool(stored.unreadable)}."
             )
         ledger.check_unspent([n for tag in frames for n in stored.ledger_names(tag, subchannels)])
 

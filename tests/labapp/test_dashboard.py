@@ -12,6 +12,7 @@ import pytest
 from PyQt5 import QtCore, QtWidgets
 
 from labapp.charts.catalog import CHARTS
+from labapp.commands.options import with_station
 from labapp.dashboard.headline import figures_of
 from labapp.dashboard.window import Window
 from labapp.wording import result_rows
@@ -531,3 +532,14 @@ def test_a_long_error_fits_a_small_screen(window, until):
     window.complain(RunError("No light of Alice's arrives; check the fibres. " * 7))
     until(lambda: window.message.width() > 1200)
     until(lambda: window.message.verticalScrollBar().maximum() == 0)
+
+
+def test_bobs_window_stays_his_whichever_bench_it_opens(qtbot, tmp_path):
+    memory = QtCore.QSettings(str(tmp_path / "memory.ini"), QtCore.QSettings.IniFormat)
+    station = with_station([], "127.0.0.1:7419", tmp_path / "link.secret")
+    qtbot.addWidget(window := Window(load_bench(None), None, memory, station))
+    window.open_bench(Path(__file__).parents[2] / "data/real-bench.toml")
+    assert window.form.bench().station.role == "bob"
+    assert "scope" in window.form.bench().devices
+    assert "awg" not in window.form.bench().devices
+    assert "Bob's station" in window.windowTitle()

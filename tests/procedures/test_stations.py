@@ -1,15 +1,19 @@
 import contextlib
+import shutil
 import socket
 import sqlite3
 import stat
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import labapp
 from procedures import InputError, RunError, open_capture, reprocess, run
+from procedures.acquisition.operator import terminal
+from procedures.acquisition.rig import Rig
 from procedures.alignment import Alignment
 from procedures.base import perform
 from procedures.bench.loading import with_settings
@@ -18,6 +22,7 @@ from procedures.bench.template import bench_toml
 from procedures.checking import CheckRun
 from procedures.keys.pairing import Pairing
 from procedures.keys.requests import Caller
+from procedures.keys.two_stations import AlicesDistillation
 from procedures.records import Kind
 from tests.stations import Proxy, stations
 from tests.support import BRIEF, assert_right, assert_safe, quick_bench
@@ -64,6 +69,18 @@ def calling(both, address=None):
         caller.end()
 
 
+def holds_any(data, symbols):
+    """Return whether any of the symbols' eight bytes stand anywhere in the data."""
+    wanted = np.sort(symbols[symbols != 0].astype("<c8").view("<u8"))
+    for first in range(8):
+        found = np.frombuffer(data, "<u8", (len(data) - first) // 8, first)
+        is_like = np.zeros(2**24, bool)
+        is_like[wanted % 2**24] = True
+        if np.isin(found[is_like[found % 2**24]], wanted).any():
+            return True
+    return False
+
+
 def test_a_run_and_its_key_with_each_side_keeping_its_own_values(both, folder, tmp_path, cli):
     with contextlib.closing(Proxy(both.link["alice"])) as proxy:
         result = run(with_settings(both.bob, {"station.alice": proxy.address}), tmp_path / "b.h5")
@@ -81,22 +98,27 @@ def test_a_run_and_its_key_with_each_side_keeping_its_own_values(both, folder, t
         plan, numbers = capture.setup.plan, range(len(capture))
         data = [n for n in numbers if capture.kind(n) is Kind.DATA]
         his = [capture.record(n).sent.symbols[0, plan.known_symbols :] for n in data]
-        measured = capture.reception(data[0]).quadratures[0, -1].tobytes()
-    public, bobs_file = b"".join(proxy.to_bob + proxy.to_alice), (tmp_path / "b.h5").read_bytes()
+        measured = np.array([capture.reception(n).quadratures for n in data])
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    kept_back = []
     assert len({mask for mask, _ in stored}) == 10
     for (mask, symbols), known in zip(stored, his, strict=True):
         shown, hers = np.frombuffer(mask, bool), np.frombuffer(symbols, "<c8").reshape(known.shape)
         assert shown.sum() == plan.data_symbols // 5
         np.testing.assert_array_equal(known, hers * shown[:, None])
-    assert hers[shown][0].tobytes() in public
-    assert not any(hers[~shown][0, :4].tobytes() in each for each in (public, bobs_file))
-    assert not any(measured[:32] in each for each in (public, path.read_bytes()))
+        kept_back.append(hers[~shown])
 
     assert "give --alice" in cli("distil", result.capture).err
-    flags = "--alice", both.link["alice"], "--secret", both.link["secret"]
     before = Pairing(both.link["secret"]).unspent()
-    found = cli("distil", result.capture, "-o", "keys", "--json", *flags).json
+    with contextlib.closing(Proxy(both.link["alice"])) as later:
+        flags = "--alice", later.address, "--secret", both.link["secret"], "--json"
+        found = cli(
+            "distil", result.capture, "-o", "keys", *flags, "--set=station.silence_s=9"
+        ).json
+    public = b"".join(proxy.to_bob + proxy.to_alice + later.to_bob + later.to_alice)
+    assert holds_any(public, hers[shown])
+    assert not holds_any(public + (tmp_path / "b.h5").read_bytes(), np.array(kept_back))
+    assert not holds_any(public + path.read_bytes(), measured)
     key = (tmp_path / "keys/bob.key").read_bytes()
     assert key == (folder / "alice" / found["alice_key"]).read_bytes()
     assert not (tmp_path / "keys/alice.key").exists()
@@ -123,7 +145,8 @@ def test_a_wrong_secret_or_setting_is_named_before_any_instrument_moves(both, cl
     assert cli("pair", "-o", "other").status == 0
     command, told = ("run", "--bench", "bench.toml", "--alice", both.link["alice"]), len(both.told)
     assert "needs --secret" in cli(*command).err
-    assert "secrets differ" in cli(*command, "--secret", "other").err
+    wrong = cli(*command, "--secret", "other")
+    assert (wrong.status, "secrets differ" in wrong.err) == (2, True)
     differs = cli(*command, "--secret", both.link["secret"], "--set", "frame.pilot_symbols=60")
     assert "frame.pilot_symbols is 64 at Alice's and 60 at Bob's" in differs.err
     (tmp_path / "other").chmod(0o644)
@@ -155,9 +178,10 @@ def test_a_message_that_was_tampered_with_is_refused(both, alter, reason):
         with pytest.raises(RunError, match=reason):
             caller.ask("light_on")
         assert not both.world.lasers["signal_laser"].power_w
+    told = len(both.told)
     with socket.create_connection(("127.0.0.1", int(both.link["alice"].split(":")[1]))) as replay:
         replay.sendall(b"".join(proxy.to_alice))
-        wait_for(lambda: any("greeting was replayed" in text for text in both.told[-3:]))
+        wait_for(lambda: any("greeting was replayed" in text for text in both.told[told:]))
 
 
 def test_alice_goes_safe_when_bob_falls_silent(both):
@@ -167,7 +191,7 @@ def test_alice_goes_safe_when_bob_falls_silent(both):
         caller.ask("configure"), caller.ask("light_on")
         assert both.world.lasers["signal_laser"].power_w
         is_silent.set()
-        wait_for(lambda: "silent for 2 s" in both.told[-1])
+        wait_for(lambda: "Bob's station was silent for 2 s" in both.told[-1])
     assert_safe(both.world)
 
 
@@ -212,8 +236,65 @@ def test_a_lossy_link_with_a_searched_bias_and_another_scope(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "setting", [{"receiver.kind": "homodyne"}, {"detection.mode": "collective"}]
+    "setting",
+    [
+        {"receiver.kind": "homodyne"},
+        {"detection.mode": "collective"},
+        {"station.trigger": "timed"},
+        {"station.trigger": "timed", "scope.max_delay_s": 4e-3, "attenuator.model": "manual"},
+    ],
 )
-def test_what_needs_one_computer_is_refused(both, tmp_path, setting):
+def test_what_two_stations_cannot_do_is_refused(both, tmp_path, setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         run(with_settings(both.bob, setting), tmp_path / "run.h5")
+
+
+def test_bob_switches_his_bench_off_even_if_alice_is_away(both, tmp_path):
+    with contextlib.closing(Rig(both.bob)) as rig:  # as a killed run leaves it
+        rig.connect(time.sleep)
+        rig.lo_laser.set_output(True)
+    with socket.create_server(("127.0.0.1", 0)) as gone:
+        address = f"127.0.0.1:{gone.getsockname()[1]}"
+    assert both.world.lasers["lo_laser"].power_w
+    with pytest.raises(RunError, match="cannot be reached"):
+        run(with_settings(both.bob, {"station.alice": address}), tmp_path / "run.h5")
+    assert_safe(both.world)
+
+
+def test_a_full_disk_at_alices_is_told_to_both_and_a_damaged_file_is_named(
+    unmeasured, monkeypatch, tmp_path
+):
+    with calling(unmeasured) as caller:
+        for name in ("configure", "light_on", "calibrate_transmitter"):
+            caller.ask(name)
+        caller.ask(LOAD[0], **LOAD[1]), caller.ask("play")
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**8))
+        with pytest.raises(RunError, match=r"disk is nearly full.*Make room"):
+            caller.ask("disclose")
+    assert any("nearly full" in text for text in unmeasured.told)
+    (tmp_path / "frames-1.sqlite").write_bytes(b"cut short" * 99)
+    hers = AlicesDistillation(tmp_path, Pairing(unmeasured.link["secret"]), "a1")
+    with pytest.raises(InputError, match=r"restore frames-1\.sqlite"):
+        hers.distil(["0" * 32], [0], [])
+
+
+def test_bob_is_told_what_alices_operator_is_asked_and_waits_for_it(tmp_path, monkeypatch):
+    asked, shown = [], []
+    monkeypatch.setattr(terminal, "ask", lambda desk, text: (asked.append(text), desk.answer("")))
+    bench = quick_bench({"signal_laser.model": "manual"})
+    with stations(bench, tmp_path) as served, calling(served) as caller:
+        caller.tell = shown.append
+        assert caller.ask("configure")[0] is True
+        caller.ask("light_on")
+    assert len(asked) > 1
+    assert all(f"Alice's operator is asked: {text}" in shown for text in asked)
+    assert shown[-1] == ""
+
+
+def test_a_cable_triggers_and_frames_that_stay_missed_get_advice(tmp_path):
+    faults = [{"kind": "missing-trigger", "after": 4, "times": 3}]
+    settings = {"simulation.faults": faults, "station.trigger": "cable", "visa.timeout_s": 1}
+    with stations(quick_bench(BRIEF | settings | {"run.frames": 5}), tmp_path) as served:
+        result = run(served.bob, tmp_path / "run.h5")
+    assert (result.frames_missed, result.frames_rejected) == (2, 1)
+    assert any("Check the cable" in warning for warning in result.warnings)
