@@ -106,7 +106,7 @@ def command(*arguments):
 def reprocessing(short, long):
     extra = reprocess(long).samples - reprocess(short).samples
     few, many, unit = timed(
-        command("reprocess", short), command("reprocess", long), yardstick(extra), rounds=7
+        command("reprocess", short), command("reprocess", long), yardstick(extra)
     )
     row("`reprocess` per extra sample, over the yardstick", (many - few) / unit, "", "at most", 0.9)
     for name, path in (

@@ -9,12 +9,12 @@ import numpy as np
 
 from calibration.distillation.toeplitz import toeplitz_hash
 
-_MEMORY_BYTES = 2**26
+_MEMORY_BYTES = 2**24
 PIECE_BYTES = 2**21
 
 
 class BitStore:
-    """Past 64 MiB it moves to a file without a name, which only its owner can read."""
+    """Past 16 MiB it moves to a file without a name, which only its owner can read."""
 
     def __init__(self, folder: Path) -> None:
         self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
