@@ -1,6 +1,7 @@
 """Two stations as two processes on loopback, for the figures of docs/measurements.md.
 
 python benchmarks/stations.py agreement   T and xi against one computer, with each way to trigger
+python benchmarks/stations.py coverage    T and xi of 40 short runs against the true channel
 python benchmarks/stations.py latency     a frame with 20 ms each way; wants two idle cores
 python benchmarks/stations.py kills [N]   kill each station at N random moments, 50 by default
 """
@@ -18,7 +19,8 @@ from pathlib import Path
 
 import numpy as np
 
-from procedures import InputError, load_bench, open_capture, reprocess
+from instruments.simulated import channel
+from procedures import InputError, load_bench, open_capture, reprocess, run
 from procedures.acquisition.simulation import as_served, simulate
 from procedures.bench.loading import with_settings
 from procedures.bench.template import bench_toml
@@ -28,9 +30,10 @@ from procedures.keys.plan import frame_tag
 from procedures.records import Kind
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.stations import Proxy
+from tests.stations import Proxy, stations
 
 SECRETS = "alice.secret", "bob.secret"
+RECEIVERS_NOISE = 0.0012
 SHORT = {
     "frame.duration_s": 2e-4,
     "simulation.loss_db": 0.5,
@@ -114,6 +117,30 @@ def agreement():
                 way=way, bits=key["key_bits"], **found
             ),
             flush=True,
+        )
+
+
+def coverage(runs=40):
+    """The simulator's own channel is the truth, with the receiver's noise of the default bench."""
+    settings = {"run.frames": 4, "frame.duration_s": 2e-4, "modulator.ramp_v_per_s": 1e6}
+    bench, pulls = load_bench(None, settings | {"run.store_raw": False}), []
+    for way, slack_s in (("tones", 2e-5), ("timed", 2e-3)):
+        own = with_settings(bench, {"station.trigger": way, "scope.max_delay_s": slack_s})
+        Path(way).mkdir()
+        with stations(own, Path(way)) as served:
+            for number in range(int(runs) // 2):
+                found = run(served.bob, f"{way}/{number}.h5")
+                hz = found.column("frequency_hz")[found.column("selected")]
+                passed = channel.transmittance(bench.simulation, hz).mean()
+                noise = channel.excess_noise(bench.simulation, hz).mean() + RECEIVERS_NOISE
+                errors = found.transmittance_stderr, found.excess_noise_stderr
+                pulls.append(
+                    np.divide((found.transmittance - passed, found.excess_noise - noise), errors)
+                )
+    for name, own in zip(("T", "xi"), np.transpose(pulls), strict=True):
+        print(
+            f"{name}: {np.sum(np.abs(own) < 1.96)} of {own.size} intervals cover the truth; the errors "
+            f"have the mean {own.mean():+.2f} and the rms {own.std():.2f}, in standard errors."
         )
 
 
@@ -228,4 +255,6 @@ if __name__ == "__main__":
         os.environ["LABAPP_LEDGER"] = f"{name}/ledger.sqlite"
         pair(Path(SECRETS[0]))
         shutil.copy(*SECRETS)
-        {"agreement": agreement, "latency": latency, "kills": kills}[sys.argv[1]](*sys.argv[2:])
+        {"agreement": agreement, "coverage": coverage, "latency": latency, "kills": kills}[
+            sys.argv[1]
+        ](*sys.argv[2:])
