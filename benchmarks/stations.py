@@ -48,13 +48,14 @@ SHORT = {
 
 def start(*arguments):
     command = [sys.executable, "-m", "labapp", *map(str, arguments), "--json"]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    with Path("errors.txt").open("a") as errors:
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors)
 
 
 def answer(process):
-    found = json.loads(process.communicate()[0])
-    assert process.returncode == 0, found
-    return found
+    found = process.communicate()[0]
+    assert process.returncode == 0, (found, Path("errors.txt").read_text()[-2000:])
+    return json.loads(found)
 
 
 class Alice:
@@ -195,7 +196,7 @@ def kills(count=50):
         try:
             for trial in range(-1, 2 * int(count) + 1):
                 is_whole = trial in (-1, 2 * int(count))
-                path, folder = Path(f"{trial}.h5"), Path(f"keys{trial}")
+                path, folder = Path(f"run{trial}.h5"), Path(f"keys{trial}")
                 process, began_s = bob("run", alice.address, "-o", path), time.monotonic()
                 if is_whole or trial % 3 == 2:
                     answer(process)

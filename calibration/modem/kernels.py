@@ -211,9 +211,10 @@ def _lateness(job: Mixing, late: np.ndarray) -> None:
     """The table of taps rounds the time; at the carrier's frequency that would matter."""
     fractions = job.taps.shape[0] - 1
     for column in range(job.points):
-        base = column * job.whole_step if job.whole_step else int(column * job.step)
-        fraction = column * job.step - base
-        turns = job.carrier_turns * (fraction - int(fraction * fractions + 0.5) / fractions)
+        fraction = column * job.step - int(column * job.step)
+        rounded = fraction - int(fraction * fractions + 0.5) / fractions
+        slipped = column * (job.step - job.whole_step)
+        turns = job.carrier_turns * (slipped if job.whole_step else rounded)
         late[2 * column], late[2 * column + 1] = (
             np.cos(2 * np.pi * turns),
             np.sin(2 * np.pi * turns),

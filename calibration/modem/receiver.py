@@ -14,6 +14,7 @@ from calibration.modem.diagnosis import IF_FAINT, MAX_SWING_HZ, diagnose, too_wi
 from calibration.modem.frame import FramePlan
 from calibration.modem.linearity import compression
 from calibration.modem.search import Probe, ToneSearch, find_frame
+from calibration.modem.smoothing import DROPOUT_POINTS
 from calibration.modem.spurs import LISTED_SPURS, Spur, signal_lines, without_spurs
 from calibration.modem.trace import Rejected, Trace
 from calibration.modem.tracking import (
@@ -280,13 +281,14 @@ class Receiver:
         def averaged(frequency_hz: float, hop: int) -> list[Tone]:
             return [extract_tone(trace, frequency_hz, *points(hop)) for trace in traces]
 
-        def follow(tones: list[Tone]) -> tuple[list[Tone], LaserPhase]:
-            return tones, track_phase(joined(tones), snr_per_s, self._linewidth_hz)
+        def follow(tones: list[Tone], gap: int = DROPOUT_POINTS) -> tuple[list[Tone], LaserPhase]:
+            return tones, track_phase(joined(tones), snr_per_s, self._linewidth_hz, gap)
 
         # Narrow lasers need fewer points. Whether these are narrow, only their phase can tell.
         if hop < (long_hop := _LONG_HOPS * short_hop) < len(span) / _LONG_POINTS:
             with contextlib.suppress(Rejected):
-                tones, laser = follow(averaged(probe.frequency_hz, long_hop))
+                gap = math.ceil(DROPOUT_POINTS * hop / long_hop)  # as short a time as otherwise
+                tones, laser = follow(averaged(probe.frequency_hz, long_hop), gap)
                 hop_s = long_hop / rate_hz
                 memory_s = (4 * np.pi * laser.linewidth_hz * snr_per_s) ** -0.5
                 if memory_s > _LEAST_MEMORY * hop_s and laser.dither_hz * hop_s < _MAX_TURNS / 4:

@@ -7,7 +7,7 @@ import numpy as np
 from calibration.jit import brief, inner, kernel
 from calibration.lanes import item, multiply_add
 
-_DROPOUT_POINTS = 8
+DROPOUT_POINTS = 8
 # The Taylor series of arctan, which is good to 2e-8 up to tan(pi / 8).
 _ARCTAN = tuple(np.float32((-1) ** n / (2 * n + 1)) for n in range(7, -1, -1))
 
@@ -48,22 +48,22 @@ def with_ramp(phase: np.ndarray, first: float, step: float) -> np.ndarray:
 
 
 @kernel
-def _block_sizes(parts: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _block_sizes(parts: np.ndarray, points: int) -> tuple[np.ndarray, float, float]:
     """Return the summed sizes of each few points, and the least and the greatest of those."""
     sizes = np.empty(parts.size // 2, np.float32)
     for index in range(sizes.size):
         sizes[index] = np.sqrt(parts[2 * index] ** 2 + parts[2 * index + 1] ** 2)
-    blocks, low, high = np.zeros(sizes.size // _DROPOUT_POINTS, np.float32), np.inf, 0.0
+    blocks, low, high = np.zeros(sizes.size // points, np.float32), np.inf, 0.0
     for block in range(blocks.size):
-        for point in range(_DROPOUT_POINTS):
-            blocks[block] += sizes[block * _DROPOUT_POINTS + point]
+        for point in range(points):
+            blocks[block] += sizes[block * points + point]
         low, high = min(low, blocks[block]), max(high, blocks[block])
     return blocks, low, high
 
 
-def first_dropout(amplitude: np.ndarray) -> float:
-    """Return the share of the points before the tone first falls under half its top; or -1."""
-    blocks, low, high = _block_sizes(amplitude.view(np.float32))
+def first_dropout(amplitude: np.ndarray, points: int = DROPOUT_POINTS) -> float:
+    """Return the share of the points before a few `points` first fall under half the top; or -1."""
+    blocks, low, high = _block_sizes(amplitude.view(np.float32), points)
     if low >= 0.45 * high:
         return -1.0
     weak = blocks < 0.45 * np.quantile(blocks, 0.98)

@@ -11,6 +11,7 @@ from calibration.modem import spectrum
 from calibration.modem.frame import FramePlan
 from calibration.modem.mixer import PhaseTrack
 from calibration.modem.smoothing import (
+    DROPOUT_POINTS,
     first_dropout,
     group_means,
     smooth,
@@ -150,13 +151,15 @@ class LaserPhase:
     dither_hz: float = 0.0  # the peak of the frequency's smooth swing
 
 
-def track_phase(tone: Tone, snr_per_s: float, linewidth_hz: float | None) -> LaserPhase:
+def track_phase(
+    tone: Tone, snr_per_s: float, linewidth_hz: float | None, dropout_points: int = DROPOUT_POINTS
+) -> LaserPhase:
     """Wiener-smooth a tone's phase; the linewidth is measured unless it is given.
 
     The phase walks by q = 2 pi w dt per point and is read with variance r = 1 / (2 snr dt),
     which leaves an error variance of sqrt(q r) / 2. A smooth swing is taken out beforehand.
     """
-    if (lost := first_dropout(tone.amplitude)) >= 0:
+    if (lost := first_dropout(tone.amplitude, dropout_points)) >= 0:
         raise Rejected(
             f"the phase tone is lost {lost:.0%} into the frame: the frame is cut short, or the "
             "light fell away"

@@ -111,9 +111,11 @@ class MAUI(RoundingScope):
         self.write("TRMD SINGLE")
         self.wait_until_armed(lambda: self._has_seen(_ARMED | _NEW_RECORD))
         self.sleep(_ARMING_S)
-        if not triggered and not self.is_done():
+        if not triggered:
+            has_record = self.is_done()
             self.await_cue()
-            self.write("FRTR")
+            if not has_record:
+                self.write("FRTR")
 
     def is_done(self) -> bool:
         return self._has_seen(_NEW_RECORD)

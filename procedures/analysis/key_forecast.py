@@ -18,7 +18,7 @@ from procedures.analysis.span import Span
 _APART = "detector_efficiency", "link_change"
 BELOW_VACUUM = (
     "the data hold less noise than the vacuum does, so the shot-noise unit is wrong; check that "
-    "the LO's power is the same with the shutter open and closed"
+    "the LO's power is steady, and the same with the shutter open and closed"
 )
 
 

@@ -197,9 +197,8 @@ def _read(captures: Sequence[Replay], user: str | None, progress: Progress) -> I
         try:
             yield KeyFrames(capture, user, advance)
         except NoKey as reason:
-            raise NoKey(
-                f"in {capture.capture.path}, {reason}" if captures[1:] else str(reason)
-            ) from None
+            named = f"in {capture.capture.path}, {reason}. The others can be distilled without it"
+            raise NoKey(named if captures[1:] else str(reason)) from None
 
 
 def distil(
@@ -243,7 +242,12 @@ def distil(
             result,
             frames=planning.frames,
             values=2 * int(planning.expected.link.symbols.sum()),
-            assumptions=(*assumptions(planning.captures[0].analysis), *exact, _RESEARCH),
+            assumptions=(
+                *assumptions(planning.captures[0].analysis),
+                *exact,
+                *planning.assumptions,
+                _RESEARCH,
+            ),
             warnings=tuple(
                 dict.fromkeys(w for r in replays for w in summarise(r.analysis).warnings)
             ),

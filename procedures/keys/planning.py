@@ -1,5 +1,6 @@
 """From one or more captures to Bob's plan, or to the reason why they would give no key."""
 
+import functools
 import math
 import secrets
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 from calibration.distillation.forecast import Forecast
 from calibration.distillation.length import Doubts, Reference
 from calibration.estimation.shot_scatter import ShotScatter
-from procedures.analysis.corrections import SURE, UNLIKELY
+from procedures.analysis.corrections import SURE
 from procedures.analysis.key_forecast import doubts_of, frames_for_key, gain_errors, noise_errors
 from procedures.errors import InputError
 from procedures.keys.key_frames import KeyFrames, Stretch
@@ -20,6 +21,8 @@ from procedures.keys.plan import Plan, Segment
 _COLUMNS = "variance", "gain", "added_noise", "electronic_noise", "shot_per_data"
 _LEAST_KEY_BITS = 2048
 _USUAL_VARIANCE, _USUAL_NOISE = 4.0, 0.02
+_ROUNDS = 3
+_SUSPECT = 0.05  # the chance of a capture's scatter from counting alone
 _BEST_LUCK = -6.0  # standard errors
 
 
@@ -74,31 +77,42 @@ class Planning:
     def _joint_doubts(self) -> Doubts:
         """The captures may share every error, except those that average out over frames.
 
-        Each capture's error counts as far as it moves the Holevo bound.
+        Each capture's error counts as far as it moves the pool's Holevo bound. That depends a
+        little on the errors themselves, through the reference's margin.
         """
         each = [(c.analysis, c.span, c.user) for c in self.captures]
-        greatest = Doubts(*np.max([astuple(doubts_of(*own)) for own in each], axis=0).tolist())
-        levers = []
-        for capture in self.captures:
-            link = self._forecast(capture.stretches(), Doubts()).reference()
-            by_noise, by_gain = np.abs(link.slopes())
-            levers.append((link.symbols @ by_noise, link.symbols @ (by_gain * link.gain)))
-        for_noise, for_gain = np.transpose(levers)
-        scatters = map(self._scatter, self.captures)
+        doubts = Doubts(*np.max([astuple(doubts_of(*own)) for own in each], axis=0).tolist())
+        scatters = (ShotScatter.joined(own) if own[1:] else None for own in self._alike)
         noises = [noise_errors(*own, scatter=s) for own, s in zip(each, scatters, strict=True)]
         gains = [gain_errors(*own) for own in each]
-        return replace(greatest, noise=_joint(noises, for_noise), gain=_joint(gains, for_gain))
+        parts = [sum(s.subchannels.size for s in c.stretches()) for c in self.captures]
+        owners = np.repeat(np.arange(len(parts)), parts)
+        for _ in range(_ROUNDS):
+            link = self._forecast(self._stretches, doubts).reference()
+            by_noise, by_gain = link.symbols * np.abs(link.slopes())
+            doubts = replace(
+                doubts,
+                noise=_joint(noises, np.bincount(owners, by_noise)),
+                gain=_joint(gains, np.bincount(owners, by_gain * link.gain)),
+            )
+        return doubts
 
-    def _scatter(self, capture: KeyFrames) -> ShotScatter:
-        """Runs of one LO with records of one length bound its scatter together."""
+    @functools.cached_property
+    def _alike(self) -> list[list[ShotScatter]]:
+        """For each capture, the runs that bound its LO's scatter: of one LO, and with no sign of any."""
 
         def kind(each: KeyFrames) -> object:
             setup, scatter = each.analysis.setup, each.analysis.corrections.scatter
-            is_alone = setup.origin == "import" or scatter.chance < UNLIKELY
+            is_alone = setup.origin == "import" or scatter.chance < _SUSPECT
             return id(each) if is_alone else (setup.plan, setup.samples, setup.bench.lo_laser)
 
-        alike = [c.analysis.corrections.scatter for c in self.captures if kind(c) == kind(capture)]
-        return ShotScatter.joined(alike) if alike[1:] else alike[0]
+        each = [(kind(c), c.analysis.corrections.scatter) for c in self.captures]
+        return [[scatter for other, scatter in each if other == own] for own, _ in each]
+
+    @property
+    def assumptions(self) -> list[str]:
+        is_joined = any(own[1:] for own in self._alike)
+        return ["The LO's power was as steady in each capture as in the others."] * is_joined
 
     def _forecast(self, stretches: list[Stretch], doubts: Doubts) -> Forecast:
         links = [stretch.link for stretch in stretches]

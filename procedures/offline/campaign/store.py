@@ -18,7 +18,7 @@ from procedures.formats.state_files import MAX_STATE_BYTES, read_manifest, repla
 from procedures.offline.campaign.task import Task, digest_of
 
 # It rises whenever a capture gives other figures, so that no table keeps the old ones.
-REVISION = 4
+REVISION = 5
 _FORMAT = "labapp campaign 1"
 _CURE = "choose another name for the table"
 

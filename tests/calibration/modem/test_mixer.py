@@ -90,7 +90,7 @@ def test_demodulation_and_noise_spectra_follow_numpys_fft(size, rows, step):
     np.testing.assert_allclose(found, power.mean(axis=0), atol=1e-3 * power.mean())
 
 
-@pytest.mark.parametrize("step", [4.9996, 3.0003])
+@pytest.mark.parametrize("step", [4.9996, 3.0003, 3.02, 4.985])
 def test_within_its_slack_a_step_is_whole_and_the_carrier_keeps_its_phase(step):
     trace, track, size, starts = noise(5), wandering(), 70, np.array([-9, 700, 2700])
     turns, whole = (np.zeros(3), np.zeros(3)), round(step) * np.arange(size)
@@ -101,7 +101,8 @@ def test_within_its_slack_a_step_is_whole_and_the_carrier_keeps_its_phase(step):
     )
     carrier = 0.4 * np.pi * (step * np.arange(size) - whole)
     slipped = plain_mix(trace, track, starts[:, None] + whole) * np.exp(1j * (moved + carrier))
-    for slack, mixed in ((0.03, slipped), (0.02, plain_mix(trace, track, exact))):
+    slip = size * abs(step - round(step))
+    for slack, mixed in ((1.1 * slip, slipped), (0.9 * slip, plain_mix(trace, track, exact))):
         found = subcarriers(
             trace, LOWPASS, CENTRE_HZ, track, starts, step, size, range(size), turns, 1, slack
         )
@@ -187,6 +188,8 @@ def test_a_dropout_is_placed():
     assert first_dropout(tone) < 0
     tone[2000:2016] = 0.4j
     assert first_dropout(tone) == 0.25
+    tone[2002:2016] = 1
+    assert (first_dropout(tone), first_dropout(tone, 2)) == (-1, 0.25)
 
 
 @given(st.integers(1, 400), st.integers(1, 40), st.sampled_from([np.complex64, np.complex128]))

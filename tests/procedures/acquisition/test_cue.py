@@ -66,6 +66,15 @@ def test_a_scope_is_ready_before_its_moment_and_then_only_started(model, connect
     assert any(word in command for word in ("SING", "FORC", "FRTR"))
 
 
+def test_a_stray_trigger_does_not_make_a_scope_lose_its_cue(connect, monkeypatch):
+    scope = connect("MAUI")[0]
+    scope.configure([1], scope_bench.RATE_HZ, scope_bench.SAMPLES, 4, 0.1)
+    with monkeypatch.context() as stray:
+        stray.setattr(type(scope), "is_done", lambda _: True)
+        start_at(scope, lambda: scope.arm(triggered=False), 0)
+    assert "FRTR" in sent_after_the_wait(scope, lambda: scope.arm(triggered=False), monkeypatch)
+
+
 def test_a_driver_that_knows_no_cue_waits_before_it_starts():
     moment_s, started = time.monotonic() + 0.02, []
     start_at(object(), lambda: started.append(time.monotonic()), moment_s)

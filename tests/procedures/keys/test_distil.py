@@ -202,12 +202,20 @@ def test_a_capture_below_the_vacuum_cannot_cancel_anothers_noise(good, tmp_path)
     assert (found.frames_spent, result.frames_for_key) == (False, None)
 
 
-def test_a_short_capture_adds_to_a_pool_and_the_errors_fall_as_in_one_run(good, tmp_path):
-    def planning(paths):
-        with contextlib.ExitStack() as held:
-            replays = [Replay(held.enter_context(open_capture(path))) for path in paths]
-            return Planning([KeyFrames(each, None, lambda _: None) for each in replays]).expected
+def planning(paths, last_settings=()):
+    with contextlib.ExitStack() as held:
+        *others, last = (held.enter_context(open_capture(path)) for path in paths)
+        replays = [*map(Replay, others), Replay(last, last_settings)]
+        return Planning([KeyFrames(each, None, lambda _: None) for each in replays]).expected
 
+
+def test_a_short_captures_own_error_counts_with_its_share_of_the_frames(good, tmp_path):
+    paths = good[0].capture, copied(good[1], tmp_path / "short.h5", "simulated", frames=1)
+    rest, found = (planning(paths, {"detector.shot_noise_error": e}).doubts for e in (0, 0.05))
+    assert math.sqrt(found.noise**2 - rest.noise**2) == pytest.approx(0.05 / 9, rel=0.05)
+
+
+def test_a_short_capture_adds_to_a_pool_and_the_errors_fall_as_in_one_run(good, tmp_path):
     short = copied(good[1], tmp_path / "short.h5", "simulated", frames=2)
     one, more, two = (planning([good[0].capture, *own]) for own in ([], [short], [good[1].capture]))
     assert one.key_bits() < more.key_bits() < two.key_bits()
