@@ -2,6 +2,7 @@
 
 python benchmarks/keys.py cost      time and memory, at 32 and 320 frames; wants two idle cores
 python benchmarks/keys.py loss      keys at 5 and 10 dB, from the frames that a short run asks for
+python benchmarks/keys.py spread    the keys of ten runs of 32 frames
 python benchmarks/keys.py honesty   200 seeded runs, some under attack, against the true channel
 """
 
@@ -63,6 +64,14 @@ def loss(folder):
         )
 
 
+def spread(folder, runs=10):
+    lengths = []
+    for seed in range(int(runs)):
+        result = run(load_bench(None, QUICK | {"run.frames": 32}), folder / f"{seed}.h5", seed)
+        lengths.append(distil(result.capture, folder / str(seed)).key_bits)
+    print(f"32 frames gave {', '.join(f'{bits:,}' for bits in sorted(lengths))} bits.")
+
+
 def true_holevo_bits(path, result):
     """Return what the simulator's own channel tells an eavesdropper of all data frames."""
     with open_capture(path) as capture:
@@ -85,7 +94,8 @@ def honesty(folder, runs=200):
     for seed in range(int(runs)):
         rng, path = np.random.default_rng(seed), folder / "run.h5"
         settings = QUICK | {
-            "run.frames": 14,
+            "run.frames": 28,
+            "transmitter.modulation_variance": 3.5,
             "frame.duration_s": 2.5e-4,
             "lo_laser.power_step_db": 0,
             "simulation.loss_db": rng.uniform(0.3, 1.5),
@@ -101,7 +111,8 @@ def honesty(folder, runs=200):
         if seed % 4 == 3:  # the same again, with the last frames intercepted
             with open_capture(path) as capture:
                 numbers = [n for n in range(len(capture)) if capture.kind(n) is Kind.DATA]
-                start_s = capture.record(int(rng.choice(numbers)), raw=False).time_s - 0.01
+                first = numbers[-int(len(numbers) ** rng.random())]  # often only a few
+                start_s = capture.record(first, raw=False).time_s - 0.01
             path.unlink()
             attack = {"simulation.attack": "intercept-resend", "simulation.attack_start_s": start_s}
             result = run(load_bench(None, settings | attack), path, seed)
@@ -128,4 +139,6 @@ def honesty(folder, runs=200):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         os.environ["LABAPP_LEDGER"] = f"{name}/ledger.sqlite"
-        {"cost": cost, "loss": loss, "honesty": honesty}[sys.argv[1]](Path(name), *sys.argv[2:])
+        {"cost": cost, "loss": loss, "spread": spread, "honesty": honesty}[sys.argv[1]](
+            Path(name), *sys.argv[2:]
+        )

@@ -125,7 +125,7 @@ def coverage(runs=40):
     """The simulator's own channel is the truth, with the receiver's noise of the default bench."""
     settings = {"run.frames": 4, "frame.duration_s": 2e-4, "modulator.ramp_v_per_s": 1e6}
     bench, pulls = load_bench(None, settings | {"run.store_raw": False}), []
-    for way, slack_s in (("tones", 2e-5), ("timed", 2e-3)):
+    for way, slack_s in (("tones", 2e-5), ("timed", 4e-3)):
         own = with_settings(bench, {"station.trigger": way, "scope.max_delay_s": slack_s})
         Path(way).mkdir()
         with stations(own, Path(way)) as served:

@@ -98,6 +98,7 @@ class Appointment:
         self._preparations_s = deque([0.0], maxlen=_CLOCK_READINGS)
         # From the scope's command to the AWG's. The instruments' delays are in it.
         self._lag_s, self._search_s = slack_s / 2, 0.0
+        self._is_known = False
 
     def compare_clocks(self, hers: Callable[[], float]) -> None:
         """The reading with the shortest round trip is the surest."""
@@ -125,8 +126,14 @@ class Appointment:
     def found(self, start_s: float) -> None:
         """Take where a frame began in its record. Half of the miss is only jitter."""
         self._lag_s, self._search_s = self.lag_s - (start_s - self._slack_s / 2) / 2, 0.0
+        self._is_known = True
 
     def missed(self, in_a_row: int) -> None:
-        """After a few misses, try ever further to either side."""
+        """After a few misses, try ever further to either side.
+
+        A lag that has worked is more likely missed by jitter, and keeps two tries of three.
+        """
         turn = max(in_a_row - _MISSES_BEFORE_SEARCH + 1, 0)
+        if self._is_known:
+            turn = 0 if turn % 3 else turn // 3
         self._search_s = (-1) ** turn * ((turn + 1) // 2) * _SEARCH_STEP * self._slack_s

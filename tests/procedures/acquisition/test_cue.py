@@ -31,6 +31,17 @@ def test_an_appointment_finds_the_instruments_delays_and_then_holds(delay_s):
     assert np.mean(caught[40:]) > 0.95
 
 
+def test_a_row_of_chance_misses_does_not_lose_a_lag_that_has_worked():
+    appointment, lags = Appointment(4e-3), []
+    appointment.found(2e-3)
+    for in_a_row in range(1, 40):
+        appointment.missed(in_a_row)
+        lags.append(appointment.lag_s)
+    assert np.mean(np.array(lags) == 2e-3) > 0.6
+    assert min(lags) < -0.01
+    assert max(lags) > 0.01
+
+
 def test_the_notice_grows_to_what_the_slower_station_needs():
     appointment = Appointment(4e-3)
     appointment.compare_clocks(time.monotonic)
