@@ -36,13 +36,13 @@ def measured(*arguments):
 def cost(folder):
     print("| Frames | Key, bits | Efficiency | Time over the run's | Over the first row's | MB |")
     first_s = None
-    for frames in (8, 32, 320):  # the first compiles
+    for frames in (24, 32, 320):  # the first compiles
         path, keys = folder / f"{frames}.h5", folder / str(frames)
         run_s, _ = measured("run", "--frames", frames, "--set", "run.store_raw=false", "-o", path)
         distil_s, peak_mb = measured("distil", path, "-o", keys)
         found = json.loads((keys / "result.json").read_text())
         assert (keys / "alice.key").read_bytes() == (keys / "bob.key").read_bytes()
-        if frames > 8:
+        if frames > 24:
             first_s = first_s or distil_s
             print(
                 f"| {frames} | {found['key_bits']:,} | {found['efficiency']:.3f} | "

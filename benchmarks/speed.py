@@ -93,7 +93,7 @@ def receiver(long):
         lambda: list(in_order(operator.call, [half, half], 2)),
     )
     row("Receiver in memory, over the yardstick", two / unit, "", "at most", 0.5)
-    alone, frames_unit = timed(frames, yardstick(frames.samples), rounds=7)
+    alone, frames_unit = timed(frames, yardstick(frames.samples))
     row("The same for frames without noise records", alone / frames_unit, "", "at most", 0.65)
     row("Two threads against one", one / two, "", "at least", 1.7)
     return np.median([every.samples / unit, every.samples / two, unit / halves], axis=1)
