@@ -284,5 +284,6 @@ class ITLA(VerifiedLaser):
             self.adapter.close()
             self.adapter.open()
             # Once for each way in which the frames may be shifted; the others read as queries.
-            self.adapter.write_bytes(bytes(4) + (_request(Register.ENABLE, 0) + bytes(1)) * 4)
-            self.adapter.read_bytes(4)
+            requests = bytes(4) + (_request(Register.ENABLE, 0) + bytes(1)) * 4
+            self.adapter.write_bytes(requests)
+            self.adapter.read_bytes(len(requests))  # closing sooner could discard the last of them
