@@ -275,10 +275,10 @@ class Window(QtWidgets.QMainWindow):
 
     def _name_bench(self, bench: Bench, source: Path | None) -> None:
         kind = "simulated" if bench.is_simulated else "instruments"
-        if bench.station.role != "both":
-            kind = f"{bench.station.role.capitalize()}'s station"
-        self._bench_name.setText(f"Bench: {source.name if source else 'built in'} ({kind})")
-        self.setWindowTitle(f"labapp: {kind}")
+        owner = "" if bench.station.role == "both" else f"{bench.station.role.capitalize()}'s"
+        name = source.name if source else "built in"
+        self._bench_name.setText(f"{owner} bench: {name}" if owner else f"Bench: {name} ({kind})")
+        self.setWindowTitle(f"labapp: {owner} station" if owner else f"labapp: {kind}")
 
     def open_stored(
         self, path: Path, settings: Sequence[str] = (), other: Path | None = None
