@@ -27,9 +27,8 @@ def cycle(
     is_last: bool,
 ) -> str:
     """Hand a frame and a noise record to `keep`; return why the frame was rejected, if it was."""
-    bench = steps.bench
     # A frame is not kept waiting for an operator.
-    by_hand = (bench.attenuator if bench.switch.is_absent else bench.switch).is_manual
+    by_hand = steps.bench.has_manual_shutter
 
     def played() -> None:
         if not by_hand:  # an AWG's output may twitch while it loads

@@ -48,7 +48,7 @@ class Analysis:
         self.noise.lacks_dark &= record.kind is not Kind.DARK
         rejection = reception.rejection or self._take(record, reception, frame)
         if rejection:
-            self.counts.reject(record.kind, rejection)
+            self.counts.reject(record, rejection)
             if record.kind.is_frame:
                 self.estimates.window.add_lost()
         else:

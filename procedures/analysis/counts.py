@@ -16,7 +16,6 @@ class Counts:
         self.records = self.rejected = self.samples = 0
         self.frames = self.frames_rejected = 0  # of data
         self.missed = self.given_up = 0  # frames, and rows of them that ended in a rejected record
-        self._was_missed = False
         self.played = 0  # frames of any kind
         self.elapsed_s = math.nan
         self.rejections: list[Rejection] = []
@@ -27,13 +26,12 @@ class Counts:
         self.frames += record.kind >= Kind.DATA
         self.played += record.kind.is_frame + record.missed
         self.missed += record.missed
-        self._was_missed = record.missed > 1
         self.elapsed_s = float(np.fmax(self.elapsed_s, record.elapsed_s))
 
-    def reject(self, kind: Kind, reason: str) -> None:
+    def reject(self, record: Record, reason: str) -> None:
         """Mark the latest record as rejected."""
         self.rejected += 1
-        self.given_up += self._was_missed
-        self.frames_rejected += kind >= Kind.DATA
+        self.given_up += record.missed > 1
+        self.frames_rejected += record.kind >= Kind.DATA
         if len(self.rejections) < _LISTED_REJECTIONS:
-            self.rejections.append(Rejection(self.records - 1, kind.name.lower(), reason))
+            self.rejections.append(Rejection(self.records - 1, record.kind.name.lower(), reason))

@@ -65,7 +65,7 @@ def _check_timing(bench: Bench) -> None:
             f'station.trigger = "timed" needs scope.max_delay_s of at least {_LEAST_SLACK_S:g}, since '
             "no computer keeps its time more closely; try 4e-3."
         )
-    if (bench.attenuator if bench.switch.is_absent else bench.switch).is_manual:
+    if bench.has_manual_shutter:
         raise InputError(
             'A shutter that is moved by hand keeps no agreed time; set station.trigger = "tones".'
         )

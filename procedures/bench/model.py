@@ -101,6 +101,10 @@ class Bench(Section):
         return both if self.receiver.kind == "heterodyne" else both[:1]
 
     @property
+    def has_manual_shutter(self) -> bool:
+        return (self.attenuator if self.switch.is_absent else self.switch).is_manual
+
+    @property
     def is_homodyne(self) -> bool:
         return self.receiver.kind == "homodyne"
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from calibration.distillation.length import total_epsilon
 from procedures.analysis.assumptions import assumptions
 from procedures.analysis.summary import summarise
-from procedures.bench.loading import Overrides, all_keys, parse_settings, with_settings
+from procedures.bench.loading import Overrides, parse_settings, with_settings
 from procedures.capture.reader import Capture, open_capture
 from procedures.errors import InputError, RunError
 from procedures.formats.files import check_new, create
@@ -30,7 +30,7 @@ from procedures.keys.planning import Planning
 from procedures.keys.requests import Caller
 from procedures.keys.result import Distilled, length_terms
 from procedures.keys.two_stations import remote_alice
-from procedures.offline.reprocessing import Replay
+from procedures.offline.reprocessing import Replay, check_changeable
 from procedures.threads import cores
 
 _NAMES = "alice.key", "bob.key", "transcript.bin", "result.json"
@@ -65,15 +65,6 @@ def _why_not_secret(captures: Sequence[Capture]) -> str | None:
         return "the bench is simulated"
     is_known = all(setup.is_secret for setup in setups)
     return None if is_known else "the capture does not say whether a seed gave Alice's symbols"
-
-
-def _check_settings(changed: Iterable[str], allowed: tuple[str, ...]) -> None:
-    for key in changed:
-        if key in all_keys() and key not in allowed:
-            raise InputError(
-                f"{key} plays no part in a key, or was fixed when the data were taken. These can "
-                f"change: {', '.join(allowed)}."
-            )
 
 
 def _taken_as_exact(replay: Replay) -> set[str]:
@@ -222,7 +213,8 @@ def distil(
         raise InputError("Give at least one capture.")
     _check_folder(folder := Path(folder))
     changed = parse_settings(settings)
-    _check_settings(changed, _SETTINGS + (_OWN_SETTINGS if alice is None else (_SILENCE,)))
+    allowed = _SETTINGS + (_OWN_SETTINGS if alice is None else (_SILENCE,))
+    check_changeable(changed, allowed, "the data were taken, or plays no part in a key")
     patience = {_SILENCE: changed.pop(_SILENCE)} if _SILENCE in changed else {}
     pairing = Pairing(secret) if alice is not None else None
     with contextlib.ExitStack() as held:
